@@ -1,0 +1,248 @@
+"""The iterate as a convex combination of atoms, in arrays of a fixed size."""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfw import trees
+from jaxfw.matrices import Directions
+from jaxfw.sets.base import Atom, Set, largest
+from jaxfw.sets.enumerated import EnumeratedSet
+from jaxfw.trees import Node, Tree, static
+
+
+class WorkingSet(Node):
+    """The k slots that a corrective round may move weight between."""
+
+    slots: Array
+    usable: Array
+    scores: Array
+    directions: Directions
+
+
+class Combination(Node):
+    """Weights that sum to 1, one for each slot. A slot is active when its weight is positive."""
+
+    weights: Array
+
+    @property
+    def mask(self) -> Array:
+        return self.weights > 0
+
+    def reweighted(self, weights: Array) -> Self:
+        """Take new weights, less the drift of their sum."""
+        weights = jnp.maximum(weights, 0)
+        return self.replace(weights=weights / jnp.sum(weights))
+
+    def point(self, domain: Set) -> Tree:
+        """The iterate. Built from the weights, it is exactly zero where all its atoms are."""
+        raise NotImplementedError
+
+    def vertex(self, domain: Set, slot: Array) -> Tree:
+        raise NotImplementedError
+
+    def scores(self, domain: Set, g: Tree) -> Array:
+        """``⟨g, atom⟩`` for each slot, plus the atom's penalty."""
+        raise NotImplementedError
+
+    def add(self, domain: Set, atom: Atom, weight: Array) -> Self:
+        """Put more weight on an atom, which need not be held yet."""
+        raise NotImplementedError
+
+    def working_set(
+        self, domain: Set, x: Tree, g: Tree, best: Atom, size: int, new_atoms: int
+    ) -> tuple[Self, WorkingSet]:
+        """The active atoms, with the best atom for ``g`` and up to ``new_atoms`` in all beside."""
+        raise NotImplementedError
+
+
+class VertexWeights(Combination):
+    """A weight for every atom of an enumerated set. Slot i is atom i, so nothing overflows."""
+
+    def point(self, domain: Set) -> Array:
+        assert isinstance(domain, EnumeratedSet)
+        return domain.combine(self.weights)
+
+    def vertex(self, domain: Set, slot: Array) -> Array:
+        return domain.expand(slot)
+
+    def scores(self, domain: Set, g: Array) -> Array:
+        assert isinstance(domain, EnumeratedSet)
+        return domain.scores(g)
+
+    def add(self, domain: Set, atom: Array, weight: Array) -> Self:
+        return self.replace(weights=self.weights.at[atom].add(weight))
+
+    def working_set(
+        self, domain: Set, x: Array, g: Array, best: Array, size: int, new_atoms: int
+    ) -> tuple[Self, WorkingSet]:
+        assert isinstance(domain, EnumeratedSet)
+        scores = domain.scores(g)
+        excess = scores - trees.dot(self.weights, scores)
+        worst = jnp.max(jnp.where(self.mask, excess, -jnp.inf))
+        spread = jnp.maximum(worst - excess[best], jnp.finfo(g.dtype).tiny)
+        # First the pair that makes sure of progress, then the active atoms, then the best others.
+        # If the active atoms do not all fit, those nearest to balance sit this round out.
+        rank = jnp.where(self.mask, 2 + jnp.abs(excess) / spread, -excess / spread)
+        urgent = (jnp.arange(len(scores), dtype=best.dtype) == best) | (
+            self.mask & (excess == worst)
+        )
+        slots = largest(jnp.where(urgent, 4, rank).at[best].set(5), size)
+        newcomers = self.weights[slots] == 0
+        usable = ~newcomers | (jnp.cumsum(newcomers) <= new_atoms)
+        return self, WorkingSet(slots, usable, excess[slots], domain.directions(slots))
+
+
+class ActiveSet(Combination):
+    """``capacity`` atoms, and after them one dense point: the remainder.
+
+    The remainder holds a start that is no vertex. When the slots are full it also takes in the
+    lightest atom, so an overflow never moves x.
+
+    Attributes:
+        weights: (capacity + 1,), the remainder's last.
+        atoms: a stack of ``capacity`` atoms. Those without weight mean nothing.
+        remainder: a point of the set.
+        overflowed: whether the remainder has had to take an atom.
+        kind: the name of the set that the atoms are of.
+    """
+
+    atoms: Atom
+    remainder: Tree
+    overflowed: Array
+    kind: str = static()
+
+    @classmethod
+    def holding(cls, domain: Set, atom: Atom, point: Tree, capacity: int) -> Self:
+        """All weight on ``point`` as the remainder, or on ``atom`` if ``point`` is None."""
+        remainder = domain.expand(atom) if point is None else point
+        weights = jnp.zeros(capacity + 1, trees.dtype_of(remainder))
+        atoms = jax.tree.map(lambda u: jnp.broadcast_to(u, (capacity, *u.shape)), atom)
+        weights = weights.at[0 if point is None else capacity].set(1)
+        return cls(weights, atoms, remainder, jnp.bool_(False), type(domain).__name__)
+
+    @property
+    def capacity(self) -> int:
+        return len(self.weights) - 1
+
+    def vertices(self, domain: Set) -> Tree:
+        """Every slot as a point, (capacity + 1, ...)."""
+        expanded = jax.vmap(domain.expand)(self.atoms)
+        return jax.tree.map(lambda u, v: jnp.concatenate([u, v[None]]), expanded, self.remainder)
+
+    def point(self, domain: Set) -> Tree:
+        held = trees.weighted_sum(self.weights[:-1], jax.vmap(domain.expand)(self.atoms))
+        return trees.add_scaled(held, self.weights[-1], self.remainder)
+
+    def vertex(self, domain: Set, slot: Array) -> Tree:
+        atom = trees.take(self.atoms, jnp.minimum(slot, self.capacity - 1))
+        return trees.where(slot == self.capacity, self.remainder, domain.expand(atom))
+
+    def scores(self, domain: Set, g: Tree) -> Array:
+        def score(point: Tree) -> Array:
+            return trees.dot(g, point) + domain.penalty(point)
+
+        held = jax.vmap(lambda atom: score(domain.expand(atom)))(self.atoms)
+        return jnp.append(held, score(self.remainder))
+
+    def _seat(
+        self, domain: Set, atom: Atom, taken: Array, wanted: Array, may_evict: Array
+    ) -> tuple[Self, Array, Array]:
+        """Find ``atom`` among the ``taken`` slots, or else store it. Say where, and if at all."""
+        matches = taken[:-1] & jax.vmap(_same_atom, (0, None))(self.atoms, atom)
+        found = jnp.any(matches)
+        lightest = jnp.argmin(jnp.where(taken[:-1], self.weights[:-1], -1))
+        stores = wanted & ~found & (~taken[lightest] | may_evict)
+        evicted = jnp.where(stores, self.weights[lightest], 0)
+        pooled = self.weights[-1] + evicted
+        share = evicted / jnp.where(pooled > 0, pooled, 1)
+        old = trees.take(self.atoms, lightest)
+        stored = trees.where(stores, atom, old)
+        seated = self.replace(
+            weights=self.weights.at[lightest].add(-evicted).at[-1].set(pooled),
+            atoms=jax.tree.map(lambda u, v: u.at[lightest].set(v), self.atoms, stored),
+            remainder=trees.add_scaled(
+                trees.scale(1 - share, self.remainder), share, domain.expand(old)
+            ),
+            overflowed=self.overflowed | (evicted > 0),
+        )
+        return seated, jnp.where(found, jnp.argmax(matches), lightest), found | stores
+
+    def add(self, domain: Set, atom: Atom, weight: Array) -> Self:
+        seated, slot, _ = self._seat(domain, atom, self.mask, weight > 0, jnp.bool_(True))
+        return seated.replace(weights=seated.weights.at[slot].add(weight))
+
+    def working_set(
+        self, domain: Set, x: Tree, g: Tree, best: Atom, size: int, new_atoms: int
+    ) -> tuple[Self, WorkingSet]:
+        candidates = jax.tree.map(lambda u: u[None], best)
+        others = domain.next_atoms(g, new_atoms - 1) if new_atoms > 1 else None
+        if others is not None:
+            candidates = jax.tree.map(lambda *u: jnp.concatenate(u), candidates, others)
+
+        def admit(carry: tuple[Self, Array, Array], atom: Atom) -> tuple[tuple, None]:
+            active, taken, is_best = carry
+            active, slot, seated = active._seat(domain, atom, taken, jnp.bool_(True), is_best)
+            return (active, taken.at[slot].max(seated), jnp.bool_(False)), None
+
+        (active, taken, _), _ = lax.scan(admit, (self, self.mask, jnp.bool_(True)), candidates)
+        # Measured from x, the atoms of a set far from the origin keep their digits.
+        vertices = active.vertices(domain)
+        offsets = trees.subtract(vertices, jax.tree.map(lambda u: u[None], x))
+        scores = jax.vmap(lambda d, v: trees.dot(g, d) + domain.penalty(v))(offsets, vertices)
+        return active, WorkingSet(jnp.arange(len(taken)), taken | active.mask, scores, offsets)
+
+    def resized(self, domain: Set, capacity: int) -> Self:
+        """The same point in another number of slots. The lightest atoms join the remainder."""
+        if capacity >= self.capacity:
+            extra = capacity - self.capacity
+            atoms = jax.tree.map(
+                lambda u: jnp.pad(u, [(0, extra)] + [(0, 0)] * (u.ndim - 1), "edge"), self.atoms
+            )
+            weights = jnp.concatenate([jnp.pad(self.weights[:-1], (0, extra)), self.weights[-1:]])
+            return self.replace(weights=weights, atoms=atoms)
+        kept = largest(self.weights[:-1], capacity)
+        rest = self.weights.at[kept].set(0)
+        pooled = jnp.sum(rest)
+        return self.replace(
+            weights=jnp.append(self.weights[kept], pooled),
+            atoms=trees.take(self.atoms, kept),
+            remainder=trees.where(pooled > 0, self.reweighted(rest).point(domain), self.remainder),
+        )
+
+    def caratheodory(self, domain: Set) -> Self:
+        """Drop one atom without moving x, if more are active than the dimension plus one.
+
+        This is line 18 of Procedure VRU. A step adds one atom at most, so one a step is enough.
+        """
+        count = trees.size(self.remainder) + 2
+        if count > len(self.weights):
+            return self
+
+        def drop_one(active: Self) -> Self:
+            slots = jnp.argsort(~active.mask)[:count]
+            weights, points = active.weights[slots], trees.take(active.vertices(domain), slots)
+            rows = jnp.hstack([u.reshape(count, -1) for u in jax.tree.leaves(points)])
+            # The last column of Q is orthogonal to the differences: an affine dependence.
+            tail = jnp.linalg.qr(rows[1:] - rows[0], mode="complete")[0][:, -1]
+            change = jnp.append(-jnp.sum(tail), tail)
+            change = jnp.where(
+                trees.dot(change, jax.vmap(domain.penalty)(points)) > 0, -change, change
+            )
+            reach = jnp.where(change < 0, -weights / change, jnp.inf)
+            moved = (weights + jnp.min(reach) * change).at[jnp.argmin(reach)].set(0)
+            return active.reweighted(active.weights.at[slots].set(moved))
+
+        return lax.cond(jnp.sum(self.mask) >= count, drop_one, lambda active: active, self)
+
+
+def _same_atom(a: Atom, b: Atom) -> Array:
+    def same(u: Array, v: Array) -> Array:
+        if not trees.is_float(u):
+            return jnp.all(u == v)
+        # An oracle can reach one vertex along different sums.
+        return jnp.all(jnp.abs(u - v) <= 4 * trees.epsilon(u) * jnp.max(jnp.abs(v)))
+
+    return jnp.all(jnp.stack(jax.tree.leaves(jax.tree.map(same, a, b))))

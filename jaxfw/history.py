@@ -1,0 +1,75 @@
+"""A record of a run that has a fixed size, so that it can be kept under jit."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfw.trees import Node
+
+
+class History(Node):
+    """The certified progress of one call of ``solve``, from its start to its last step.
+
+    When the arrays fill up, every other entry is dropped, so they always span the whole run.
+    Under jit only the first ``length`` entries are used, and the rest are NaN (-1 in ``steps``).
+    On concrete input the arrays are cut to that length.
+
+    Attributes:
+        steps: (size,) calls of ``step`` so far.
+        passes: (size,) work so far, in full gradients.
+        value: (size,).
+        gap: (size,).
+        length: the number of entries in use.
+    """
+
+    steps: Array
+    passes: Array
+    value: Array
+    gap: Array
+    length: Array
+
+
+class Recorder(Node):
+    """A history in the making, which keeps every ``stride``-th entry and the latest."""
+
+    history: History
+    offered: Array
+    stride: Array
+
+    @classmethod
+    def empty(cls, size: int, dtype: Any) -> Self:
+        blank: Any = np.full(size, np.nan, dtype)
+        zero, one, unused = np.int32(0), np.int32(1), np.full(size, -1, np.int32)
+        return jax.device_put(cls(History(unused, blank, blank, blank, zero), zero, one))  # type: ignore[arg-type]
+
+    def record(self, steps: Array, passes: Array, value: Array, gap: Array) -> "Recorder":
+        old = self.history
+        size = len(old.steps)
+
+        def thin(columns: tuple[Array, ...]) -> tuple[Array, ...]:
+            blanks = (-1, jnp.nan, jnp.nan, jnp.nan)
+            return tuple(
+                jnp.pad(column[::2], (0, size // 2), constant_values=blank)
+                for column, blank in zip(columns, blanks, strict=True)
+            )
+
+        full = self.offered > (size - 1) * self.stride
+        columns = lax.cond(
+            full, thin, lambda kept: kept, (old.steps, old.passes, old.value, old.gap)
+        )
+        stride = jnp.where(full, 2 * self.stride, self.stride)
+        position = -(-self.offered // stride)
+        steps, passes, value, gap = (
+            column.at[position].set(entry)
+            for column, entry in zip(columns, (steps, passes, value, gap), strict=True)
+        )
+        return Recorder(History(steps, passes, value, gap, position + 1), self.offered + 1, stride)
+
+    def trimmed(self) -> History:
+        length = int(self.history.length)
+        return jax.tree.map(
+            lambda u: jax.device_put(np.asarray(u)[:length]) if u.ndim else u, self.history
+        )

@@ -1,0 +1,147 @@
+"""The named methods, each a preset of the solvers' parts, and the automatic choice."""
+
+from typing import Any
+
+from jaxfw import directions, inputs
+from jaxfw.problem import Problem
+from jaxfw.solvers.base import Solver
+from jaxfw.solvers.corrective import Corrective
+from jaxfw.solvers.frank_wolfe import FrankWolfe
+from jaxfw.step_sizes import as_step_size
+
+
+def require_problem(problem: Any) -> None:
+    inputs.require(
+        isinstance(problem, Problem),
+        f"problem must be a fw.Problem(objective, domain), not {type(problem).__name__}.",
+    )
+
+
+def _frank_wolfe(
+    problem: Problem,
+    direction: directions.Direction,
+    step_size: Any,
+    capacity: int | None = None,
+    caratheodory: bool = False,
+) -> Solver:
+    require_problem(problem)
+    rule = as_step_size(step_size, problem)
+    return FrankWolfe(problem, capacity, direction, rule, bool(caratheodory)).checked()
+
+
+def frank_wolfe(problem: Problem, *, step_size: Any = None) -> Solver:
+    """Frank and Wolfe's method: ``x ← x + γ(s − x)``, where s is the oracle's vertex.
+
+    It stores no atoms. On a polytope its error falls like 1/t, so ask it for a modest ``tol``.
+
+    Args:
+        problem: what to solve.
+        step_size: one of ``fw.step_sizes``, an optax schedule or a number. The default is
+            ``LineSearch()`` on a quadratic, and ``Secant()`` otherwise.
+
+    >>> import jaxfw as fw
+    >>> problem = fw.Problem(lambda x: x @ x, fw.sets.Simplex(4))
+    >>> solver = fw.frank_wolfe(problem, step_size=fw.step_sizes.OpenLoop())
+    >>> bool(fw.solve(solver, tol=1e-2).converged)
+    True
+    """
+    return _frank_wolfe(problem, directions.Toward(), step_size)
+
+
+def away_step(
+    problem: Problem,
+    *,
+    step_size: Any = None,
+    capacity: int | None = None,
+    caratheodory: bool = False,
+) -> Solver:
+    """Step toward the oracle's vertex or away from the worst active one, whichever is steeper.
+
+    This is Algorithm 1 of Goldfarb, Iyengar and Zhou's semi-stochastic paper, with exact
+    gradients. It converges linearly on a polytope.
+
+    Args:
+        problem: what to solve.
+        step_size: as in ``frank_wolfe``.
+        capacity: room for this many atoms. By default it grows as needed on concrete input, and
+            is at most 256 under jit. Simplices, l1 balls and ordered sets need none.
+        caratheodory: keep at most p + 1 atoms in p dimensions, at O(p³) for each one dropped.
+
+    >>> import jaxfw as fw
+    >>> problem = fw.Problem(lambda x: x @ x, fw.sets.Simplex(4))
+    >>> round(float(fw.solve(fw.away_step(problem)).value), 4)
+    0.25
+    """
+    return _frank_wolfe(problem, directions.Away(), step_size, capacity, caratheodory)
+
+
+def pairwise(
+    problem: Problem,
+    *,
+    step_size: Any = None,
+    capacity: int | None = None,
+    caratheodory: bool = False,
+) -> Solver:
+    """Move weight from the worst active vertex u to the oracle's vertex s: ``d = s − u``.
+
+    This is Algorithm 3 of Goldfarb, Iyengar and Zhou's "Linear Convergence of Stochastic Frank
+    Wolfe Variants", with exact gradients. The options are those of ``away_step``.
+
+    >>> import jaxfw as fw
+    >>> problem = fw.Problem(lambda x: x @ x, fw.sets.Simplex(4))
+    >>> round(float(fw.solve(fw.pairwise(problem)).value), 4)
+    0.25
+    """
+    return _frank_wolfe(problem, directions.Pairwise(), step_size, capacity, caratheodory)
+
+
+def blended_pairwise(
+    problem: Problem,
+    *,
+    step_size: Any = None,
+    capacity: int | None = None,
+    caratheodory: bool = False,
+) -> Solver:
+    """Take pairwise steps between active vertices, and add one only when that is steeper.
+
+    It keeps fewer atoms than ``pairwise``. The options are those of ``away_step``.
+
+    >>> import jaxfw as fw
+    >>> problem = fw.Problem(lambda x: x @ x, fw.sets.Simplex(4))
+    >>> round(float(fw.solve(fw.blended_pairwise(problem)).value), 4)
+    0.25
+    """
+    return _frank_wolfe(problem, directions.BlendedPairwise(), step_size, capacity, caratheodory)
+
+
+def corrective(
+    problem: Problem, *, capacity: int | None = None, atoms_per_round: int | None = None
+) -> Solver:
+    """Add the oracle's best atoms, then minimise a quadratic model over all the active ones.
+
+    A step is one such round. It costs one gradient and a Hessian between the atoms, and a few
+    rounds are enough however ill-conditioned the problem is. JAX must be able to differentiate
+    the objective twice.
+
+    Args:
+        problem: what to solve.
+        capacity: the most atoms in a round, which costs O(capacity³). By default it grows as
+            needed on concrete input, and is at most 256 under jit.
+        atoms_per_round: the most new atoms in a round. The default is as many as fit. A set that
+            has only ``lmo`` gives one.
+
+    >>> import jaxfw as fw
+    >>> problem = fw.Problem(lambda x: x @ x, fw.sets.Simplex(4))
+    >>> int(fw.solve(fw.corrective(problem)).steps)
+    1
+    """
+    require_problem(problem)
+    if atoms_per_round is not None:
+        atoms_per_round = inputs.as_count(atoms_per_round, "atoms_per_round")
+    return Corrective(problem, capacity, atoms_per_round).checked()
+
+
+def automatic(problem: Problem) -> Solver:
+    """The method that ``solve`` uses when it is given none."""
+    require_problem(problem)
+    return corrective(problem)

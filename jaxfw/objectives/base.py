@@ -1,0 +1,95 @@
+"""What a solver may ask of an objective."""
+
+from typing import Any
+
+import jax
+from jax import Array, lax
+
+from jaxfw import trees
+from jaxfw.matrices import Axes, Directions, Sample
+from jaxfw.trees import Node, Tree
+
+_PRODUCTS_AT_ONCE = 16
+
+
+class Evaluation(Node):
+    """An objective at one point."""
+
+    value: Array
+    gradient: Tree
+    image: Tree
+
+
+class Objective(Node):
+    """A smooth function. A subclass needs only ``value``, and JAX differentiates it.
+
+    A structured objective also has an *image*: an aggregate such as ``Ax`` that is linear in x,
+    and from which the value follows without the data. Solvers carry it from step to step.
+    """
+
+    def value(self, x: Tree) -> Array:
+        """The function at ``x``, a scalar."""
+        raise NotImplementedError(f"{type(self).__name__} must define value(x).")
+
+    def __call__(self, x: Tree) -> Array:
+        return self.value(x)
+
+    @property
+    def dimension(self) -> int | None:
+        """The number of entries that x must have, where the data fixes it."""
+        return None
+
+    @property
+    def dtype(self) -> Any:
+        """The dtype that x must have, where the data fixes it."""
+        return None
+
+    @property
+    def is_quadratic(self) -> bool:
+        return False
+
+    @property
+    def fits_intercept(self) -> bool:
+        return False
+
+    def is_valid(self) -> Array | bool:
+        """The checks of the constructor, for numbers that were traced there."""
+        return True
+
+    def image(self, x: Tree) -> Tree:
+        return None
+
+    def image_of_axes(self, axes: Axes) -> Tree:
+        """The image of the sum of ``axes``."""
+        return None
+
+    def value_at(self, x: Tree, image: Tree) -> Array:
+        """The value at ``x``, given its image."""
+        with jax.default_matmul_precision("highest"):
+            return self.value(x).astype(trees.dtype_of(x))
+
+    def evaluate(self, x: Tree, image: Tree = None) -> Evaluation:
+        """Value, gradient and image. An image that is known saves computing it."""
+        return Evaluation(*jax.value_and_grad(self.value_at)(x, None), None)
+
+    def hessian(
+        self, x: Tree, image: Tree, directions: Directions, sample: Sample | None = None
+    ) -> Array:
+        """The Hessian at ``x`` between k directions, (k, k). ``sample`` allows an estimate."""
+        if isinstance(directions, Axes):
+            directions = directions.dense(x)
+        _, pull_back = jax.vjp(lambda point: self.evaluate(point).gradient, x)
+        (products,) = lax.map(pull_back, directions, batch_size=_PRODUCTS_AT_ONCE)
+        return trees.inner_products(directions, products)
+
+    def intercept_at(self, image: Tree) -> Array | None:
+        """The best intercept, for a model that has one."""
+        return None
+
+    def lipschitz(self, reach: Array | None = None) -> Array | None:
+        """A Lipschitz constant of the gradient where ``‖x‖₂ <= reach``, if one is known."""
+        return None
+
+    def lower_bound(self) -> Array | None:
+        """A number that no value is below, if one is known."""
+        return None

@@ -1,0 +1,103 @@
+"""Objectives given as a Python function."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfw import inputs, matrices, trees
+from jaxfw.objectives.base import Objective
+from jaxfw.trees import Tree, static
+
+
+def scalar_output(value: Any, name: str) -> Array:
+    inputs.require(
+        value is not None and not isinstance(value, tuple | list | dict) and jnp.ndim(value) == 0,
+        f"{name} must return one number, not shape {trees.shapes(value)}. Sum it.",
+    )
+    return jnp.asarray(value)
+
+
+def require_function(fn: Any, name: str) -> None:
+    inputs.require(callable(fn), f"{name} must be a function, not {type(fn).__name__}.")
+
+
+class Smooth(Objective):
+    fn: Callable[..., Array] = static()
+    args: Tree
+
+    def value(self, x: Tree) -> Array:
+        return scalar_output(self.fn(x, *self.args), "The objective")
+
+
+class FiniteSum(Objective):
+    fn: Callable[[Tree, Tree], Array] = static()
+    data: Tree
+    row_constants: Array | None
+
+    def value(self, x: Tree) -> Array:
+        return jnp.mean(jax.vmap(lambda row: scalar_output(self.fn(x, row), "fn"))(self.data))
+
+    def is_valid(self) -> Array | bool:
+        return True if self.row_constants is None else jnp.all(self.row_constants >= 0)
+
+    def lipschitz(self, reach: Array | None = None) -> Array | None:
+        return None if self.row_constants is None else jnp.mean(self.row_constants)
+
+
+def smooth(fn: Callable[..., Array], *args: Tree) -> Objective:
+    """The objective ``fn(x, *args)``, differentiated by JAX.
+
+    Numbers in ``args`` can change without compiling again. Those that ``fn`` closes over are
+    compiled in, as under ``jax.jit``.
+
+    Args:
+        fn: a pure function that returns a scalar. ``x`` is an array or a pytree.
+        args: arrays, or pytrees of them.
+
+    >>> import jax.numpy as jnp, jaxfw as fw
+    >>> distance = fw.objectives.smooth(lambda x, c: jnp.sum((x - c) ** 2), jnp.ones(2))
+    >>> float(distance(jnp.zeros(2)))
+    2.0
+    """
+    require_function(fn, "fn")
+    return Smooth(fn, inputs.as_data(args, "args"))
+
+
+def finite_sum(fn: Callable[[Tree, Tree], Array], data: Tree, lipschitz: Any = None) -> Objective:
+    """The mean of ``fn(x, row)`` over the rows of ``data``: Goldfarb, Iyengar and Zhou's (P1).
+
+    Args:
+        fn: a pure function of x and one row, which returns a scalar.
+        data: a pytree of dense arrays that share a leading axis of length n.
+        lipschitz: the Lipschitz constant of each term's gradient, a scalar or (n,). Only step
+            sizes that are computed from it need it.
+
+    >>> import jax.numpy as jnp, jaxfw as fw
+    >>> data = {"a": jnp.eye(2), "b": jnp.array([1.0, 3.0])}
+    >>> loss = fw.objectives.finite_sum(lambda x, row: (row["a"] @ x - row["b"]) ** 2, data)
+    >>> float(loss(jnp.zeros(2)))
+    5.0
+    """
+    require_function(fn, "fn")
+    inputs.require(
+        all(matrices.as_scipy(leaf, "data") is None for leaf in jax.tree.leaves(data)),
+        "data must be dense. For sparse rows use fw.objectives.linear_model.",
+    )
+    data = inputs.as_data(data, "data")
+    lengths = {leaf.shape[0] if leaf.ndim else 0 for leaf in jax.tree.leaves(data)}
+    inputs.require(
+        len(lengths) == 1 and 0 not in lengths,
+        f"The arrays in data must share a leading axis of rows, not shapes {trees.shapes(data)}.",
+    )
+    if lipschitz is not None:
+        lipschitz = inputs.as_numbers(lipschitz, "lipschitz")
+        (n,) = lengths
+        constants = lipschitz * np.ones(n, lipschitz.dtype) if lipschitz.ndim == 0 else lipschitz
+        lipschitz = inputs.as_vector(constants, "lipschitz", n, "row of data")
+        if known := inputs.concrete(lipschitz):
+            inputs.require(known[0].min() >= 0, "lipschitz must be at least 0.")
+    return FiniteSum(fn, data, lipschitz)

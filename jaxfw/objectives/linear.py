@@ -1,0 +1,232 @@
+"""Linear models: a loss of ``Ax``, on dense or sparse data."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfw import inputs, matrices, trees
+from jaxfw.matrices import Axes, Directions, Matrix, Sample
+from jaxfw.objectives import losses
+from jaxfw.objectives.base import Evaluation, Objective
+from jaxfw.objectives.functions import require_function
+from jaxfw.trees import static
+
+
+class LinearModel(Objective):
+    """``mean loss(Ax + b, y) + linearᵀx + ½ l2 ‖x‖²``, whose image is ``Ax``.
+
+    The intercept b is no variable of the problem: every evaluation minimises it out. What is left
+    is a smooth function of x alone, so its gap certifies x and b together.
+    """
+
+    matrix: Matrix
+    loss: losses.Loss
+    targets: Array
+    linear: Array | None
+    l2: Array
+    intercept: bool = static()
+
+    @property
+    def dimension(self) -> int:
+        return self.matrix.shape[1]
+
+    @property
+    def dtype(self) -> Any:
+        return self.l2.dtype
+
+    @property
+    def is_quadratic(self) -> bool:
+        return isinstance(self.loss, losses.Squared)
+
+    @property
+    def fits_intercept(self) -> bool:
+        return self.intercept
+
+    def is_valid(self) -> Array:
+        return (self.l2 >= 0) & self.loss.accepts(self.targets, self.intercept)
+
+    def value(self, x: Array) -> Array:
+        x = jnp.asarray(x, self.dtype)
+        return self.value_at(x, self.image(x))
+
+    def image(self, x: Array) -> Array:
+        return self.matrix.matvec(x.ravel())
+
+    def image_of_axes(self, axes: Axes) -> Array:
+        return self.matrix.matvec_axes(axes)
+
+    def intercept_at(self, image: Array) -> Array | None:
+        if not self.intercept:
+            return None
+        # At the best intercept the value does not move with it, to first order.
+        return self.loss.best_shift(*lax.stop_gradient((image, self.targets)))
+
+    def _predictions(self, image: Array) -> Array:
+        intercept = self.intercept_at(image)
+        return image if intercept is None else image + intercept
+
+    def _value(self, x: Array, predictions: Array) -> Array:
+        value = jnp.mean(self.loss.value(predictions, self.targets)) + self.l2 / 2 * trees.dot(x, x)
+        return value if self.linear is None else value + trees.dot(self.linear, x.ravel())
+
+    def value_at(self, x: Array, image: Array) -> Array:
+        return self._value(x, self._predictions(image))
+
+    def evaluate(self, x: Array, image: Array | None = None) -> Evaluation:
+        if image is None and not self.intercept:
+            image, summed = self.matrix.sweep(x.ravel(), self.loss.slope, self.targets)
+            predictions = image
+        else:
+            image = self.image(x) if image is None else image
+            predictions = self._predictions(image)
+            summed = self.matrix.rmatvec(self.loss.slope(predictions, self.targets))
+        gradient = summed / len(image) + self.l2 * x.ravel()
+        gradient = gradient if self.linear is None else gradient + self.linear
+        return Evaluation(self._value(x, predictions), gradient.reshape(x.shape), image)
+
+    def hessian(
+        self, x: Array, image: Array, directions: Directions, sample: Sample | None = None
+    ) -> Array:
+        weights = jnp.maximum(self.loss.curvature(self._predictions(image), self.targets), 0)
+        gram = self.matrix.gram(directions, weights / len(image), self.intercept, sample)
+        if isinstance(directions, Axes):
+            return gram + self.l2 * directions.inner_products()
+        return gram + self.l2 * trees.inner_products(directions, directions)
+
+    def max_curvature(self, reach: Array | None) -> Array | None:
+        """A bound on each row's second derivative where ``‖x‖₂ <= reach``."""
+        if reach is not None:
+            reach = reach * jnp.sqrt(self.matrix.row_norms_squared())
+            if self.intercept:  # A shift of all predictions moves it by as much at most.
+                centre = self.loss.best_shift(jnp.zeros_like(reach), self.targets)
+                reach += jnp.max(reach) + jnp.abs(centre)
+        return self.loss.max_curvature(reach, self.targets)
+
+    def lipschitz(self, reach: Array | None = None) -> Array | None:
+        curvature = self.max_curvature(reach)
+        if curvature is None:
+            return None
+        return jnp.max(curvature) * self.matrix.norm_squared() / len(self.targets) + self.l2
+
+    def lower_bound(self) -> Array | None:
+        infimum = self.loss.infimum(self.targets)
+        return None if infimum is None or self.linear is not None else jnp.mean(infimum)
+
+
+def _model(
+    matrix: Matrix, loss: losses.Loss, y: Any, l2: Any, intercept: bool, name: str = "y"
+) -> LinearModel:
+    inputs.require(
+        isinstance(intercept, bool | np.bool_), f"intercept must be a bool, not {intercept!r}."
+    )
+    dtype = trees.dtype_of(matrix)
+    targets = inputs.as_vector(y, name, matrix.shape[0], "row of A", dtype)
+    l2 = inputs.as_scalar(l2, "l2", dtype, at_least=0)
+    return LinearModel(matrix, loss, targets, None, l2, bool(intercept))
+
+
+def least_squares(A: Any, b: Any, l2: Any = 0, *, intercept: bool = False) -> Objective:
+    """The objective ``‖Ax − b‖² / 2n + ½ l2 ‖x‖²``.
+
+    Args:
+        A: (n, p), dense or sparse. Its dtype is that of the problem.
+        b: (n,).
+        l2: the ridge weight.
+        intercept: fit an unpenalised intercept, which comes back as ``result.intercept``.
+
+    >>> import jaxfw as fw
+    >>> float(fw.objectives.least_squares([[1, 0], [0, 2]], [1, 3])([1, 1]))
+    0.25
+    """
+    return _model(matrices.as_matrix(A, "A"), losses.Squared(), b, l2, intercept, "b")
+
+
+def logistic(A: Any, y: Any, l2: Any = 0, *, intercept: bool = False) -> Objective:
+    """The objective ``mean log(1 + exp(−y Ax)) + ½ l2 ‖x‖²``.
+
+    Args:
+        A: (n, p), dense or sparse. Its dtype is that of the problem.
+        y: (n,) labels. Of two labels the larger is +1. A lone label is +1 if it is positive.
+        l2: the ridge weight.
+        intercept: fit an unpenalised intercept, which comes back as ``result.intercept``.
+
+    >>> import jaxfw as fw
+    >>> round(float(fw.objectives.logistic([[1.0], [-1.0]], [1, 0])([0.0])), 4)
+    0.6931
+    """
+    labels = inputs.as_numbers(y, "y")
+    inputs.require(labels.size, "y is empty, but needs one label for each row of A.")
+    numpy: Any = jnp
+    if known := inputs.concrete(labels):
+        labels, numpy = known[0], np
+        inputs.require(np.isfinite(labels).all(), inputs.not_finite("y", labels.dtype))
+        count = len(np.unique(labels))
+        inputs.require(count <= 2, f"y has {count} labels. Map them to two, as in y == label.")
+        inputs.require(count == 2 or not intercept, "y needs two labels to fit an intercept.")
+    low, high = labels.min(), labels.max()
+    positive = numpy.where(low == high, labels > numpy.zeros_like(high), labels == high)
+    # A third label becomes 0, which marks a traced problem as invalid.
+    signs = numpy.where(positive, 1, numpy.where(labels == low, -1, 0))
+    return _model(matrices.as_matrix(A, "A"), losses.Logistic(), signs, l2, intercept)
+
+
+def poisson(A: Any, y: Any, l2: Any = 0, *, intercept: bool = False) -> Objective:
+    """The objective ``mean (exp(Ax) − y Ax) + ½ l2 ‖x‖²``.
+
+    Args:
+        A: (n, p), dense or sparse. Its dtype is that of the problem.
+        y: (n,) counts or rates, at least 0.
+        l2: the ridge weight.
+        intercept: fit an unpenalised intercept, which comes back as ``result.intercept``.
+
+    >>> import jaxfw as fw
+    >>> float(fw.objectives.poisson([[1.0], [2.0]], [0, 3])([0.0]))
+    1.0
+    """
+    model = _model(matrices.as_matrix(A, "A"), losses.Poisson(), y, l2, intercept)
+    if known := inputs.concrete(model.targets):
+        inputs.require(known[0].min() >= 0, "y has negative entries. Pass counts or rates.")
+        inputs.require(known[0].any() or not intercept, "y is all zero, so no intercept is best.")
+    return model
+
+
+def linear_model(
+    A: Any,
+    loss: Callable[[Array, Array], Array],
+    y: Any,
+    linear: Any = None,
+    l2: Any = 0,
+    lipschitz: Any = None,
+    *,
+    intercept: bool = False,
+) -> Objective:
+    """The objective ``mean loss(Ax, y) + linearᵀx + ½ l2 ‖x‖²``.
+
+    With ``l2=0`` this is (P1) of Goldfarb, Iyengar and Zhou's semi-stochastic paper.
+
+    Args:
+        A: (n, p), dense or sparse. Its dtype is that of the problem.
+        loss: a smooth function of one prediction and one target.
+        y: (n,) targets.
+        linear: (p,).
+        l2: the ridge weight.
+        lipschitz: a bound on the second derivative of ``loss``. Without it, a step size that
+            needs one takes the largest on a grid over the predictions that the set allows.
+        intercept: fit an unpenalised intercept, which comes back as ``result.intercept``.
+
+    >>> import optax, jaxfw as fw
+    >>> robust = fw.objectives.linear_model([[1.0], [1.0]], optax.huber_loss, [0.0, 4.5])
+    >>> float(robust([0.0]))
+    2.0
+    """
+    require_function(loss, "loss")
+    matrix = matrices.as_matrix(A, "A")
+    dtype = trees.dtype_of(matrix)
+    if lipschitz is not None:
+        lipschitz = inputs.as_scalar(lipschitz, "lipschitz", dtype, at_least=0)
+    if linear is not None:
+        linear = inputs.as_vector(linear, "linear", matrix.shape[1], "column of A", dtype)
+    return _model(matrix, losses.UserLoss(loss, lipschitz), y, l2, intercept).replace(linear=linear)

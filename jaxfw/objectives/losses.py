@@ -1,0 +1,145 @@
+"""The losses of linear models: functions of a prediction z and a target y, row by row."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfw import trees
+from jaxfw.objectives.functions import scalar_output
+from jaxfw.trees import Node, static
+
+_GRID = 33
+_MAX_NEWTON_TURNS = 200
+
+
+class Loss(Node):
+    """Every method maps (n,) predictions and their targets to one number a row, unless it says."""
+
+    def value(self, z: Array, y: Array) -> Array:
+        raise NotImplementedError
+
+    def slope(self, z: Array, y: Array) -> Array:
+        return jax.grad(lambda z: jnp.sum(self.value(z, y)))(z)
+
+    def curvature(self, z: Array, y: Array) -> Array:
+        return jax.grad(lambda z: jnp.sum(self.slope(z, y)))(z)
+
+    def max_curvature(self, reach: Array | None, y: Array) -> Array | None:
+        """The largest curvature where ``|z| <= reach``, from a grid that holds 0 and both ends."""
+        if reach is None:
+            return None
+
+        def larger(i: Array, most: Array) -> Array:
+            z = reach * jnp.linspace(-1, 1, _GRID, dtype=reach.dtype)[i]
+            return jnp.maximum(most, jnp.abs(self.curvature(z, y)))
+
+        return lax.fori_loop(0, _GRID, larger, jnp.zeros_like(reach))
+
+    def infimum(self, y: Array) -> Array | None:
+        return None
+
+    def accepts(self, y: Array, intercept: bool) -> Array | bool:
+        """Whether the targets are of the right kind: one boolean."""
+        return True
+
+    def best_shift(self, z: Array, y: Array) -> Array:
+        """The scalar b that minimises the summed loss of ``z + b``, or NaN if none is found.
+
+        Newton's method, kept inside a bracket of the root.
+        """
+        eps = trees.epsilon(z)
+
+        def turn(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            shift, low, high, turns, _ = carry
+            slopes = self.slope(z + shift, y)
+            slope = jnp.sum(slopes)
+            low, high = jnp.where(slope < 0, shift, low), jnp.where(slope > 0, shift, high)
+            stride = 2 + 2 * jnp.abs(shift)
+            curvature = jnp.maximum(jnp.sum(self.curvature(z + shift, y)), 0)
+            step = jnp.where(slope == 0, 0, jnp.clip(-slope / curvature, -stride, stride))
+            inside = (shift + step > low) & (shift + step < high)
+            done = (jnp.abs(slope) <= 16 * eps * jnp.sum(jnp.abs(slopes))) | (
+                jnp.minimum(jnp.abs(step), high - low) <= 4 * eps * (1 + jnp.abs(shift))
+            )
+            following = jnp.where(inside, shift + step, jnp.where(done, shift, (low + high) / 2))
+            return following, low, high, turns + 1, done | jnp.isnan(slope)
+
+        far = jnp.asarray(jnp.inf, z.dtype)
+        shift, *_, done = lax.while_loop(
+            lambda carry: ~carry[4] & (carry[3] < _MAX_NEWTON_TURNS),
+            turn,
+            (-jnp.mean(z), -far, far, jnp.int32(0), jnp.bool_(False)),
+        )
+        return jnp.where(done, shift, jnp.nan)
+
+
+class Squared(Loss):
+    def value(self, z: Array, y: Array) -> Array:
+        return (z - y) ** 2 / 2
+
+    def slope(self, z: Array, y: Array) -> Array:
+        return z - y
+
+    def max_curvature(self, reach: Array | None, y: Array) -> Array:
+        return jnp.ones_like(y)
+
+    def infimum(self, y: Array) -> Array:
+        return jnp.zeros_like(y)
+
+    def best_shift(self, z: Array, y: Array) -> Array:
+        return jnp.mean(y - z)
+
+
+class Logistic(Loss):
+    """Targets are ±1."""
+
+    def value(self, z: Array, y: Array) -> Array:
+        return jax.nn.softplus(-y * z)
+
+    def slope(self, z: Array, y: Array) -> Array:
+        return -y * jax.nn.sigmoid(-y * z)
+
+    def curvature(self, z: Array, y: Array) -> Array:
+        tail = jax.nn.sigmoid(-jnp.abs(z))
+        return tail * (1 - tail)
+
+    def max_curvature(self, reach: Array | None, y: Array) -> Array:
+        return jnp.full_like(y, 0.25)
+
+    def infimum(self, y: Array) -> Array:
+        return jnp.zeros_like(y)
+
+    def accepts(self, y: Array, intercept: bool) -> Array:
+        signs = jnp.all(jnp.abs(y) == 1)
+        return signs & (jnp.min(y) < jnp.max(y)) if intercept else signs
+
+
+class Poisson(Loss):
+    def value(self, z: Array, y: Array) -> Array:
+        return jnp.exp(z) - y * z
+
+    def slope(self, z: Array, y: Array) -> Array:
+        return jnp.exp(z) - y
+
+    def infimum(self, y: Array) -> Array:
+        return y - y * jnp.log(jnp.where(y > 0, y, 1))
+
+    def accepts(self, y: Array, intercept: bool) -> Array:
+        counts = jnp.all(y >= 0)
+        return counts & jnp.any(y > 0) if intercept else counts
+
+    def best_shift(self, z: Array, y: Array) -> Array:
+        return jnp.log(jnp.sum(y)) - jax.nn.logsumexp(z)
+
+
+class UserLoss(Loss):
+    fn: Callable[[Array, Array], Array] = static()
+    bound: Array | None
+
+    def value(self, z: Array, y: Array) -> Array:
+        return jax.vmap(lambda *row: scalar_output(self.fn(*row), "loss"))(z, y).astype(z.dtype)
+
+    def max_curvature(self, reach: Array | None, y: Array) -> Array | None:
+        return super().max_curvature(reach, y) if self.bound is None else self.bound

@@ -1,0 +1,80 @@
+"""The quadratic objective."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfw import inputs, matrices, trees
+from jaxfw.matrices import Axes, Directions, Matrix, Sample
+from jaxfw.objectives.base import Evaluation, Objective
+
+
+class Quadratic(Objective):
+    """Its image is ``Qx``, so a step along an axis updates the gradient from one column."""
+
+    matrix: Matrix
+    linear: Array
+
+    @property
+    def dimension(self) -> int:
+        return self.matrix.shape[1]
+
+    @property
+    def dtype(self) -> Any:
+        return self.linear.dtype
+
+    @property
+    def is_quadratic(self) -> bool:
+        return True
+
+    def value(self, x: Array) -> Array:
+        x = jnp.asarray(x, self.dtype)
+        return self.value_at(x, self.image(x))
+
+    def image(self, x: Array) -> Array:
+        return self.matrix.rmatvec(x.ravel())
+
+    def image_of_axes(self, axes: Axes) -> Array:
+        return self.matrix.matvec_axes(axes)
+
+    def value_at(self, x: Array, image: Array) -> Array:
+        return trees.dot(x.ravel(), image / 2 + self.linear)
+
+    def evaluate(self, x: Array, image: Array | None = None) -> Evaluation:
+        image = self.image(x) if image is None else image
+        return Evaluation(self.value_at(x, image), (image + self.linear).reshape(x.shape), image)
+
+    def hessian(
+        self, x: Array, image: Array, directions: Directions, sample: Sample | None = None
+    ) -> Array:
+        images = self.matrix.images(directions)
+        if isinstance(directions, Axes):
+            return images[:, directions.indices] * directions.lengths
+        return trees.inner_products(images, directions)
+
+    def lipschitz(self, reach: Array | None = None) -> Array:
+        return jnp.sqrt(self.matrix.norm_squared())
+
+
+def quadratic(Q: Any, c: Any) -> Objective:
+    """The objective ``½ xᵀQx + cᵀx``, with x flattened.
+
+    Args:
+        Q: (p, p), dense or sparse. It need be neither symmetric nor positive semidefinite, but
+            only in the latter case does the gap bound the error.
+        c: p entries, in any shape.
+
+    >>> import jax.numpy as jnp, jaxfw as fw
+    >>> float(fw.objectives.quadratic(jnp.eye(2), [1, 0])(jnp.ones(2)))
+    2.0
+    """
+    sparse = matrices.as_scipy(Q, "Q")
+    Q = inputs.as_numbers(Q, "Q") if sparse is None else sparse
+    inputs.require(
+        Q.ndim == 2 and Q.shape[0] == Q.shape[1], f"Q must be square, not shape {Q.shape}."
+    )
+    half = Q.astype(inputs.float_dtype(Q.dtype)) * 0.5
+    matrix = matrices.as_matrix(half + half.T, "Q")
+    flat = inputs.as_numbers(c, "c").reshape(-1)
+    return Quadratic(matrix, inputs.as_vector(flat, "c", Q.shape[0], "row of Q", half.dtype))

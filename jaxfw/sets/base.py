@@ -1,0 +1,140 @@
+"""What a solver may ask of a set."""
+
+import numbers
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfw import inputs, trees
+from jaxfw.trees import Node, Tree
+
+Atom = Any
+
+
+def _is_shape(node: Any) -> bool:
+    return isinstance(node, tuple) and all(isinstance(n, numbers.Integral) for n in node)
+
+
+def slack(x: Tree) -> float:
+    """The relative error that ``contains`` forgives: well above rounding, and still tiny."""
+    return trees.epsilon(x) ** (2 / 3)
+
+
+def as_point(x: Any) -> Array:
+    """A gradient or a point as a floating array, whatever form it was written in."""
+    x = jnp.asarray(x)
+    return x.astype(inputs.float_dtype(x.dtype))
+
+
+def largest(scores: Array, count: int) -> Array:
+    """The indices of the largest scores, best first, with ties at float32's precision."""
+    # On a CPU, top_k sorts everything unless it is given float32.
+    return lax.top_k(scores.astype(jnp.float32), count)[1]
+
+
+class Set(Node):
+    """A compact convex set. A subclass needs only ``shape`` and ``lmo``.
+
+    A subclass is a frozen dataclass and a pytree, so its fields can be batched with ``jax.vmap``
+    and changed without compiling again. ``shape`` is a tuple, or a pytree of tuples.
+
+    It may add ``contains(x)``, without which a start of the user's is refused, and
+    ``diameter()``. It may also store its vertices as compact *atoms*, by overriding ``best_atom``
+    and ``expand`` together.
+
+    >>> import jax, jax.numpy as jnp, jaxfw as fw
+    >>> class Cube(fw.sets.Set):
+    ...     shape: tuple
+    ...     side: jax.Array
+    ...     def lmo(self, g):
+    ...         return jnp.where(g < 0, self.side, 0)
+    >>> problem = fw.Problem(lambda x: jnp.sum((x - 3) ** 2), Cube((2,), 2.0))
+    >>> fw.solve(problem).x.tolist()
+    [2.0, 2.0]
+    """
+
+    atoms_follow_set: ClassVar[bool] = False
+    """Whether every atom stays a point of the set when the set's numbers change."""
+
+    if TYPE_CHECKING:
+
+        @property
+        def shape(self) -> Any: ...
+
+    def lmo(self, g: Tree) -> Tree:
+        """The point of the set that minimises ``⟨g, ·⟩``, plus the penalty if there is one."""
+        raise NotImplementedError(f"{type(self).__name__} must define lmo(g).")
+
+    def offers(self, method: str) -> bool:
+        """Whether the set has an optional method."""
+        return hasattr(self, method)
+
+    def is_valid(self) -> Array | bool:
+        """The checks of the constructor, for numbers that were traced there."""
+        return True
+
+    def bind(self, objective: Any) -> Self:
+        """The set with anything filled in that depends on the objective."""
+        return self
+
+    def zeros(self, dtype: Any) -> Tree:
+        return jax.tree.map(lambda shape: jnp.zeros(shape, dtype), self.shape, is_leaf=_is_shape)
+
+    def template(self, dtype: Any) -> Tree:
+        """The shapes of a point, with no memory behind them."""
+        return jax.tree.map(
+            lambda shape: jax.ShapeDtypeStruct(shape, dtype), self.shape, is_leaf=_is_shape
+        )
+
+    def start(self, dtype: Any) -> Tree:
+        """The default start, or None to start at ``first_atom``."""
+        return None
+
+    def first_atom(self, dtype: Any) -> Atom:
+        return self.best_atom(self.zeros(dtype))
+
+    def best_atom(self, g: Tree) -> Atom:
+        """``lmo(g)`` as an atom."""
+        # Any point is right at g = 0, where an oracle that normalises g would return NaN.
+        flat = trees.total(jax.tree.map(jnp.count_nonzero, g)) == 0
+        point = self.lmo(jax.tree.map(lambda u: jnp.where(flat, 1, u), g))
+        inputs.require(
+            trees.shapes(point) == trees.shapes(g),
+            f"lmo returned shape {trees.shapes(point)}, but the set's shape is {self.shape}.",
+        )
+        return jax.tree.map(lambda u, like: jnp.asarray(u, like.dtype), point, g)
+
+    def next_atoms(self, g: Tree, count: int) -> Atom:
+        """A stack of up to ``count`` atoms nearly as good as the best, or None if that is dear."""
+        return None
+
+    def expand(self, atom: Atom) -> Tree:
+        """The point that an atom stands for."""
+        return atom
+
+    def penalty(self, x: Tree) -> Array:
+        """The term that a lifted set adds to the objective."""
+        return jnp.zeros((), trees.dtype_of(x))
+
+    def reach(self, dtype: Any) -> Array | None:
+        """A bound on the l2 norm of the points, if the set has a diameter."""
+        if not self.offers("diameter"):
+            return None
+        point = self.expand(self.first_atom(dtype))
+        return jnp.sqrt(trees.dot(point, point)) + self.diameter()  # type: ignore[attr-defined]
+
+
+class AtomicSet(Set):
+    """A set whose atoms are compact, and independent of its numbers."""
+
+    atoms_follow_set: ClassVar[bool] = True
+
+    def best_atom(self, g: Array) -> Atom:
+        raise NotImplementedError
+
+    def lmo(self, g: Any) -> Array:
+        g = as_point(g)
+        domain = trees.cast(self, g.dtype)
+        return domain.expand(domain.best_atom(g))

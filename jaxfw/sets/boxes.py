@@ -1,0 +1,131 @@
+"""Sets given by bounds on each entry."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfw import inputs, trees
+from jaxfw.sets.base import AtomicSet, Set, as_point, largest, slack
+
+
+class Box(AtomicSet):
+    """The points with ``lower <= x <= upper``. An atom says which entries are at ``upper``.
+
+    Args:
+        lower, upper: finite arrays, which broadcast to the shape of x.
+
+    >>> import jaxfw as fw
+    >>> fw.sets.Box([0, 0], [1, 2]).lmo([3, -1]).tolist()
+    [0.0, 2.0]
+    """
+
+    lower: Array
+    upper: Array
+
+    def __init__(self, lower: Any, upper: Any) -> None:
+        lower, upper = inputs.as_numbers(lower, "lower"), inputs.as_numbers(upper, "upper")
+        numpy: Any = jnp if trees.is_traced((lower, upper)) else np
+        try:
+            shape = np.broadcast_shapes(lower.shape, upper.shape)
+        except ValueError:
+            raise ValueError(
+                f"lower has shape {lower.shape} and upper {upper.shape}. Give them one shape."
+            ) from None
+        inputs.require(0 not in shape, "lower and upper are empty. Give at least one entry.")
+        dtype = inputs.float_dtype((lower if lower.ndim >= upper.ndim else upper).dtype)
+        lower = inputs.as_floats(numpy.broadcast_to(lower, shape), "lower", dtype)
+        upper = inputs.as_floats(numpy.broadcast_to(upper, shape), "upper", dtype)
+        if known := inputs.concrete(lower, upper):
+            wrong = np.flatnonzero(known[0] > known[1])
+            inputs.require(not len(wrong), f"lower is above upper at {wrong[:5]}. Swap them there.")
+        self._fill(lower=lower, upper=upper)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.lower.shape
+
+    def is_valid(self) -> Array:
+        return jnp.all(self.lower <= self.upper)
+
+    def start(self, dtype: Any) -> Array:
+        return jnp.clip(self.zeros(dtype), self.lower, self.upper)
+
+    def best_atom(self, g: Array) -> Array:
+        return g < 0
+
+    def next_atoms(self, g: Array, count: int) -> Array:
+        """The best vertex with one entry flipped, for the entries where that costs least."""
+        width = self.upper - self.lower
+        costs = jnp.where(width > 0, jnp.abs(g) * width, jnp.inf).ravel()
+        flips = largest(-costs, min(count, g.size))[:, None] == jnp.arange(g.size, dtype=jnp.int32)
+        return (g < 0) ^ flips.reshape(-1, *g.shape)
+
+    def expand(self, atom: Array) -> Array:
+        return jnp.where(atom, self.upper, self.lower)
+
+    def contains(self, x: Any) -> Array:
+        x = as_point(x)
+        lower, upper = trees.cast((self.lower, self.upper), x.dtype)
+        room = slack(x) * jnp.maximum(jnp.abs(lower), jnp.abs(upper))
+        return jnp.all((x >= lower - room) & (x <= upper + room))
+
+    def diameter(self) -> Array:
+        return jnp.sqrt(jnp.sum((self.upper - self.lower) ** 2))
+
+
+class CappedSimplex(Set):
+    """The points with ``0 <= x <= caps`` and ``sum x = total``.
+
+    Args:
+        caps: in the shape of x, at least 0.
+        total: from 0 to the sum of the caps.
+
+    >>> import jaxfw as fw
+    >>> fw.sets.CappedSimplex([1, 1, 1], 1.5).lmo([3, 1, 2]).tolist()
+    [0.0, 1.0, 0.5]
+    """
+
+    caps: Array
+    total: Array
+
+    def __init__(self, caps: Any, total: Any) -> None:
+        caps = inputs.as_floats(caps, "caps")
+        inputs.require(caps.ndim and caps.size, "caps needs one entry for each entry of x.")
+        total = inputs.as_scalar(total, "total", caps.dtype, at_least=0)
+        if known := inputs.concrete(caps, total):
+            room = known[0].sum()
+            inputs.require(known[0].min() >= 0, "caps has negative entries. Raise them to 0.")
+            inputs.require(
+                known[1] <= room * (1 + slack(caps)),
+                f"total is {known[1]:g}, but caps sum to {room:g}. Lower total or raise caps.",
+            )
+        self._fill(caps=caps, total=total)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.caps.shape
+
+    def is_valid(self) -> Array:
+        fits = self.total <= jnp.sum(self.caps) * (1 + slack(self.caps))
+        return jnp.all(self.caps >= 0) & (self.total >= 0) & fits
+
+    def lmo(self, g: Any) -> Array:
+        """Fill the cheapest entries first: (62) and (63) of Zhang, Wang, Romero and Giannakis."""
+        g = as_point(g)
+        order = jnp.argsort(g.ravel())
+        caps = self.caps.astype(g.dtype).ravel()[order]
+        # The partial entry gets what those before it leave. The printed sum runs one too far.
+        left = self.total.astype(g.dtype) - jnp.cumulative_sum(caps, include_initial=True)[:-1]
+        return jnp.zeros_like(caps).at[order].set(jnp.clip(left, 0, caps)).reshape(g.shape)
+
+    def contains(self, x: Any) -> Array:
+        x = as_point(x)
+        caps, total = trees.cast((self.caps, self.total), x.dtype)
+        room = slack(x) * total
+        return jnp.all((x >= -room) & (x <= caps + room)) & (jnp.abs(jnp.sum(x) - total) <= room)
+
+    def diameter(self) -> Array:
+        """An upper bound: no point is longer than the square root of peak times total."""
+        return jnp.sqrt(2 * self.total * jnp.minimum(jnp.max(self.caps), self.total))

@@ -1,0 +1,270 @@
+"""Polytopes with few vertices, on which a point is its own weight vector."""
+
+import math
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfw import inputs, trees
+from jaxfw.matrices import Axes, Directions
+from jaxfw.sets.base import AtomicSet, as_point, slack
+from jaxfw.trees import static
+
+
+class EnumeratedSet(AtomicSet):
+    """A polytope whose atoms are numbered, and can all be scored at the cost of one point."""
+
+    shape: tuple[int, ...] = static()
+
+    @property
+    def atom_count(self) -> int:
+        raise NotImplementedError
+
+    def scores(self, g: Array) -> Array:
+        """``⟨g, atom⟩`` for every atom, plus its penalty."""
+        raise NotImplementedError
+
+    def combine(self, weights: Array) -> Array:
+        """The point with these weights on the atoms."""
+        raise NotImplementedError
+
+    def decompose(self, x: Array) -> Array:
+        """Weights that ``combine`` maps to ``x``."""
+        raise NotImplementedError
+
+    def directions(self, atoms: Array) -> Directions:
+        """A stack of atoms, in the form in which products with them are cheapest."""
+        raise NotImplementedError
+
+    def best_atom(self, g: Array) -> Array:
+        return lax.argmin(self.scores(g), 0, jnp.int32)
+
+    def expand(self, atom: Array) -> Array:
+        directions = self.directions(atom[None])
+        if isinstance(directions, Axes):
+            directions = directions.dense(self.zeros(directions.lengths.dtype))
+        return directions[0]
+
+
+def _weights_of(amounts: Array, whole: Array) -> Array:
+    """Shares of ``whole``. A set that is a single point puts all weight on its first atom."""
+    first = (jnp.arange(len(amounts)) == 0).astype(amounts.dtype)
+    return jnp.where(whole > 0, jnp.maximum(amounts, 0) / jnp.where(whole > 0, whole, 1), first)
+
+
+class Simplex(EnumeratedSet):
+    """The points ``x >= 0`` with ``sum x = total``.
+
+    Args:
+        n: the length of x, or its shape.
+        total: at least 0.
+
+    >>> import jaxfw as fw
+    >>> fw.sets.Simplex(3).lmo([3, 1, 2]).tolist()
+    [0.0, 1.0, 0.0]
+    """
+
+    total: Array
+
+    def __init__(self, n: int | tuple[int, ...], total: Any = 1) -> None:
+        self._fill(
+            shape=inputs.as_shape(n, "n"), total=inputs.as_scalar(total, "total", at_least=0)
+        )
+
+    @property
+    def atom_count(self) -> int:
+        return math.prod(self.shape)
+
+    def is_valid(self) -> Array:
+        return self.total >= 0
+
+    def scores(self, g: Array) -> Array:
+        return self.total * g.ravel()
+
+    def combine(self, weights: Array) -> Array:
+        return self.total * weights.reshape(self.shape)
+
+    def decompose(self, x: Array) -> Array:
+        return _weights_of(x.ravel(), self.total)
+
+    def directions(self, atoms: Array) -> Axes:
+        return Axes(atoms, jnp.broadcast_to(self.total, atoms.shape))
+
+    def contains(self, x: Any) -> Array:
+        x = as_point(x)
+        total = self.total.astype(x.dtype)
+        room = slack(x) * total
+        return jnp.all(x >= -room) & (jnp.abs(jnp.sum(x) - total) <= room)
+
+    def diameter(self) -> Array:
+        return self.total * (math.sqrt(2) if self.atom_count > 1 else 0)
+
+
+class L1Ball(EnumeratedSet):
+    """The points with ``‖x‖₁ <= radius``.
+
+    Its atoms are the origin, which takes the weight that a point inside leaves over, then the n
+    positive vertices, then the n negative ones.
+
+    Args:
+        n: the length of x, or its shape.
+        radius: at least 0.
+
+    >>> import jaxfw as fw
+    >>> fw.sets.L1Ball(3, radius=2).lmo([3, 1, 2]).tolist()
+    [-2.0, 0.0, 0.0]
+    """
+
+    radius: Array
+
+    def __init__(self, n: int | tuple[int, ...], radius: Any) -> None:
+        self._fill(
+            shape=inputs.as_shape(n, "n"), radius=inputs.as_scalar(radius, "radius", at_least=0)
+        )
+
+    @property
+    def atom_count(self) -> int:
+        return 2 * math.prod(self.shape) + 1
+
+    def is_valid(self) -> Array:
+        return self.radius >= 0
+
+    def scores(self, g: Array) -> Array:
+        scaled = self.radius * g.ravel()
+        return jnp.concatenate([jnp.zeros(1, g.dtype), scaled, -scaled])
+
+    def first_atom(self, dtype: Any) -> Array:
+        return jnp.int32(0)
+
+    def combine(self, weights: Array) -> Array:
+        positive, negative = weights[1:].reshape(2, *self.shape)
+        return self.radius * (positive - negative)
+
+    def decompose(self, x: Array) -> Array:
+        spare = self.radius - jnp.sum(jnp.abs(x))
+        return _weights_of(jnp.concatenate([spare[None], x.ravel(), -x.ravel()]), self.radius)
+
+    def directions(self, atoms: Array) -> Axes:
+        n = math.prod(self.shape)
+        lengths = jnp.where(atoms == 0, 0, jnp.where(atoms > n, -self.radius, self.radius))
+        return Axes(jnp.maximum(jnp.where(atoms > n, atoms - n, atoms) - 1, 0), lengths)
+
+    def contains(self, x: Any) -> Array:
+        x = as_point(x)
+        return jnp.sum(jnp.abs(x)) <= self.radius.astype(x.dtype) * (1 + slack(x))
+
+    def diameter(self) -> Array:
+        return 2 * self.radius
+
+    def reach(self, dtype: Any) -> Array:
+        return self.radius
+
+
+class L1Penalty(L1Ball):
+    """No constraint, but the term ``weight ‖x‖₁`` added to the objective.
+
+    This is the lifted set of Goldfarb, Iyengar and Zhou's semi-stochastic paper (section 2.1): an
+    l1 ball large enough to hold every optimum, whose atoms each carry their penalty as a linear
+    cost. ``result.value`` and ``result.gap`` include the penalty.
+
+    Args:
+        n: the length of x, or its shape.
+        weight: λ, above 0.
+        radius: a bound on the l1 norm of an optimum. ``Problem`` derives it for least squares,
+            logistic and Poisson regression. Other objectives need it given.
+
+    >>> import jaxfw as fw
+    >>> lasso = fw.Problem(fw.objectives.least_squares([[1.0]], [3.0]), fw.sets.L1Penalty(1, 1.0))
+    >>> round(float(fw.solve(lasso).x[0]), 4)
+    2.0
+    """
+
+    weight: Array
+    derives_radius: bool = static()
+
+    def __init__(self, n: int | tuple[int, ...], weight: Any, radius: Any = None) -> None:
+        super().__init__(n, 0 if radius is None else radius)
+        weight = inputs.as_scalar(weight, "weight", at_least=0, strict=True)
+        self._fill(weight=weight, derives_radius=radius is None)
+
+    def bind(self, objective: Any) -> Self:
+        if not self.derives_radius:
+            return self
+        floor = objective.lower_bound()
+        inputs.require(
+            floor is not None,
+            "L1Penalty cannot bound x for this objective. Pass radius=(f(0) - min f) / weight.",
+        )
+        # An optimum is no worse than 0. The paper's bound lacks the division by λ.
+        excess = objective.value(self.zeros(objective.dtype)) - floor
+        return self.replace(radius=jnp.maximum(excess, 0) / self.weight.astype(excess.dtype))
+
+    def is_valid(self) -> Array:
+        return super().is_valid() & (self.weight > 0)
+
+    def scores(self, g: Array) -> Array:
+        cost = jnp.where(jnp.arange(self.atom_count) > 0, self.weight * self.radius, 0)
+        return super().scores(g) + cost
+
+    def penalty(self, x: Array) -> Array:
+        return self.weight * jnp.sum(jnp.abs(x))
+
+
+class Ordered(EnumeratedSet):
+    """The points with ``lower <= x₁ <= … <= xₙ <= upper``.
+
+    Atom j is ``lower`` in its first j entries and ``upper`` in the rest.
+
+    Args:
+        n: the length of x.
+        lower, upper: scalars.
+
+    >>> import jaxfw as fw
+    >>> fw.sets.Ordered(3, -1, 1).lmo([1, -3, 2]).tolist()
+    [-1.0, 1.0, 1.0]
+    """
+
+    lower: Array
+    upper: Array
+
+    def __init__(self, n: int, lower: Any, upper: Any) -> None:
+        lower, upper = inputs.as_scalar(lower, "lower"), inputs.as_scalar(upper, "upper")
+        if known := inputs.concrete(lower, upper):
+            inputs.require(known[0] <= known[1], "lower is above upper. Swap them.")
+        self._fill(shape=(inputs.as_count(n, "n"),), lower=lower, upper=upper)
+
+    @property
+    def atom_count(self) -> int:
+        return self.shape[0] + 1
+
+    def is_valid(self) -> Array:
+        return self.lower <= self.upper
+
+    def scores(self, g: Array) -> Array:
+        before = jnp.cumulative_sum(g, include_initial=True)
+        return self.lower * before + self.upper * (before[-1] - before)
+
+    def combine(self, weights: Array) -> Array:
+        x = self.lower + (self.upper - self.lower) * jnp.cumsum(weights[:-1])
+        # A parallel cumulative sum rounds unevenly, which would break ties and even the order.
+        x = lax.cummax(jnp.where(weights[:-1] > 0, x, self.lower))
+        return jnp.minimum(x, self.upper)
+
+    def decompose(self, x: Array) -> Array:
+        rises = jnp.diff(x, prepend=self.lower, append=self.upper)
+        return _weights_of(rises, self.upper - self.lower)
+
+    def directions(self, atoms: Array) -> Array:
+        risen = jnp.arange(self.shape[0], dtype=atoms.dtype) >= atoms[:, None]
+        return jnp.where(risen, self.upper, self.lower)
+
+    def contains(self, x: Any) -> Array:
+        x = as_point(x)
+        lower, upper = trees.cast((self.lower, self.upper), x.dtype)
+        room = slack(x) * jnp.maximum(jnp.abs(lower), jnp.abs(upper))
+        chain = jnp.concatenate([lower[None], x, upper[None]])
+        return jnp.all(chain >= lax.cummax(chain) - room)
+
+    def diameter(self) -> Array:
+        return (self.upper - self.lower) * math.sqrt(self.shape[0])

@@ -1,0 +1,208 @@
+"""General polytopes, by their vertices or by their inequalities."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfw import inputs, matrices, trees
+from jaxfw.sets.base import AtomicSet, Set, as_point, largest, slack
+from jaxfw.simplex_qp import minimise_on_simplex
+from jaxfw.trees import matmul
+
+_TIGHTEST = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+_COST_SCALE = 1e4  # HiGHS's tolerances are absolute, so larger costs make them finer.
+
+
+class ConvexHull(AtomicSet):
+    """The convex combinations of given points. An atom is the index of one.
+
+    Args:
+        vertices: (m, ...), one point a row. Points inside the hull do no harm.
+
+    >>> import jaxfw as fw
+    >>> fw.sets.ConvexHull([[0, 0], [2, 1], [1, 3]]).lmo([0, -1]).tolist()
+    [1.0, 3.0]
+    """
+
+    vertices: Array
+
+    def __init__(self, vertices: Any) -> None:
+        vertices = inputs.as_floats(vertices, "vertices")
+        inputs.require(
+            vertices.ndim >= 2 and vertices.size,
+            f"vertices needs one point a row and at least one row, not shape {vertices.shape}.",
+        )
+        self._fill(vertices=vertices)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.vertices.shape[1:]
+
+    @property
+    def _rows(self) -> Array:
+        return self.vertices.reshape(len(self.vertices), -1)
+
+    def best_atom(self, g: Array) -> Array:
+        return lax.argmin(matmul(self._rows, g.ravel()), 0, jnp.int32)
+
+    def next_atoms(self, g: Array, count: int) -> Array:
+        scores = matmul(self._rows, g.ravel())
+        return largest(jnp.min(scores) - scores, min(count, len(scores)))
+
+    def expand(self, atom: Array) -> Array:
+        return self.vertices.at[atom].get(mode="clip")
+
+    def contains(self, x: Any) -> Array:
+        """Wolfe's method: find the point of the hull nearest to ``x``, a vertex at a time."""
+        x = as_point(x)
+        rows = self._rows.astype(x.dtype)
+        offsets = rows - x.ravel()
+        room = slack(x) * jnp.max(jnp.abs(rows))
+        slots = min(len(rows) + 1, x.size + 2)
+
+        def miss(kept: Array, weights: Array) -> Array:
+            return matmul(weights, offsets[kept])
+
+        def add_vertex(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            kept, weights, turns = carry
+            error = miss(kept, weights)
+            kept = kept.at[jnp.argmin(weights)].set(jnp.argmin(matmul(offsets, error)))
+            chosen = offsets[kept]
+            hessian, slopes = matmul(chosen, chosen.T), matmul(chosen, error)
+            usable = (weights > 0) | (jnp.arange(slots) == jnp.argmin(weights))
+            return kept, minimise_on_simplex(hessian, slopes, weights, usable, 1e-6, 20), turns + 1
+
+        def outside(carry: tuple[Array, Array, Array]) -> Array:
+            return (jnp.max(jnp.abs(miss(*carry[:2]))) > room) & (carry[2] < 20 + 5 * slots)
+
+        nearest = jnp.full(slots, jnp.argmin(jnp.sum(offsets**2, axis=1)))
+        start = (nearest, jnp.zeros(slots, x.dtype).at[0].set(1), jnp.int32(0))
+        return jnp.max(jnp.abs(miss(*lax.while_loop(outside, add_vertex, start)[:2]))) <= room
+
+    def diameter(self) -> Array:
+        """An upper bound: twice the largest distance from the mean."""
+        offsets = self._rows - jnp.mean(self._rows, axis=0)
+        return 2 * jnp.sqrt(jnp.max(jnp.sum(offsets**2, axis=1)))
+
+
+class Polytope(Set):
+    """The points with ``Cx <= d`` and ``Ex = f``, which must be a bounded set that is not empty.
+
+    Its oracle is SciPy's HiGHS, called **on the host** through ``jax.pure_callback``. That works
+    under jit, but costs a millisecond or more a call, runs once for each instance under vmap, and
+    cannot be exported. Prefer any other set that fits.
+
+    Args:
+        C: (m, p).
+        d: (m,).
+        E: (q, p), for equalities.
+        f: (q,).
+
+    >>> import jaxfw as fw
+    >>> triangle = fw.sets.Polytope([[-1, 0], [0, -1], [1, 2]], [0, 0, 2])
+    >>> triangle.lmo([-1, -1]).tolist()
+    [2.0, 0.0]
+    """
+
+    C: Array
+    d: Array
+    E: Array
+    f: Array
+
+    def __init__(self, C: Any, d: Any, E: Any = None, f: Any = None) -> None:
+        inputs.require((E is None) == (f is None), "Pass both E and f, or neither.")
+        C = _constraint_rows(C, "C", None)
+        p = C.shape[1]
+        E = _constraint_rows(np.zeros((0, p)) if E is None else E, "E", C.dtype)
+        inputs.require(E.shape[1] == p, f"E has {E.shape[1]} columns, but C has {p}. Match them.")
+        d = inputs.as_vector(d, "d", len(C), "row of C", C.dtype)
+        f = inputs.as_vector(np.zeros(0) if f is None else f, "f", len(E), "row of E", C.dtype)
+        if known := inputs.concrete(C, d, E, f):
+            defect = _defect(*known)
+            inputs.require(not defect, defect)
+        self._fill(C=C, d=d, E=E, f=f)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.C.shape[1:]
+
+    def _on_host(self, function: Any, like: Any, *arguments: Array) -> Array:
+        arguments = (*arguments, self.C, self.d, self.E, self.f)
+        return jax.pure_callback(function, like, *arguments, vmap_method="sequential")
+
+    def is_valid(self) -> Array:
+        boolean = jax.ShapeDtypeStruct((), jnp.bool_)
+        return self._on_host(lambda *data: np.bool_(not _defect(*data)), boolean)
+
+    def lmo(self, g: Any) -> Array:
+        g = as_point(g)
+        return self._on_host(_best_vertex, jax.ShapeDtypeStruct(g.shape, g.dtype), g)
+
+    def contains(self, x: Any) -> Array:
+        x = as_point(x)
+        C, d, E, f = trees.cast((self.C, self.d, self.E, self.f), x.dtype)
+
+        def below(rows: Array, bounds: Array) -> Array:
+            size = jnp.max(jnp.abs(rows), axis=1) * jnp.max(jnp.abs(x)) + jnp.abs(bounds)
+            return jnp.all(matmul(rows, x) <= bounds + slack(x) * size)
+
+        return below(C, d) & below(E, f) & below(-E, -f)
+
+
+def _constraint_rows(value: Any, name: str, dtype: Any) -> Array:
+    sparse = matrices.as_scipy(value, name)
+    rows = inputs.as_floats(value if sparse is None else sparse.toarray(), name, dtype)
+    inputs.require(
+        rows.ndim == 2 and rows.shape[1],
+        f"{name} must be a matrix with one constraint a row, not shape {rows.shape}.",
+    )
+    return rows
+
+
+def _unit_rows(rows: Any, bounds: Any) -> tuple[np.ndarray, np.ndarray]:
+    rows = np.asarray(rows, np.float64)
+    peaks = np.abs(rows).max(axis=1, initial=0)
+    peaks[peaks == 0] = 1
+    return rows / peaks[:, None], np.asarray(bounds, np.float64) / peaks
+
+
+def _linear_program(cost: np.ndarray, C: Any, d: Any, E: Any, f: Any) -> Any:
+    from scipy.optimize import linprog
+
+    constraints = (*_unit_rows(C, d), *_unit_rows(E, f))
+    return linprog(cost, *constraints, bounds=(None, None), method="highs-ds", options=_TIGHTEST)
+
+
+def _best_vertex(g: Any, *constraints: Any) -> np.ndarray:
+    cost = np.asarray(g, np.float64)
+    failed = np.full(g.shape, np.nan, g.dtype)
+    if not all(np.isfinite(np.asarray(array)).all() for array in (cost, *constraints)):
+        return failed
+    answer = _linear_program(cost / (np.abs(cost).max() or 1) * _COST_SCALE, *constraints)
+    return (answer.x + 0.0).astype(g.dtype) if answer.success else failed
+
+
+def _defect(C: Any, d: Any, E: Any, f: Any) -> str:
+    """Why the constraints are no polytope, or an empty string."""
+    from scipy.optimize import linprog
+
+    if not all(np.isfinite(np.asarray(array)).all() for array in (C, d, E, f)):
+        return "C, d, E and f must be finite."
+    p = C.shape[1]
+    if not _linear_program(np.zeros(p), C, d, E, f).success:
+        return "The polytope is empty: no x has Cx <= d and Ex = f. Loosen d or drop a row of C."
+    # It is bounded when the normals span the space and a positive combination of them is zero.
+    normals = np.vstack([_unit_rows(C, d)[0], _unit_rows(E, f)[0]])
+    bounds = [(1, None)] * len(C) + [(None, None)] * len(E)
+    if (
+        len(normals) < p
+        or np.linalg.matrix_rank(normals) < p
+        or not linprog(
+            np.zeros(len(bounds)), A_eq=normals.T, b_eq=np.zeros(p), bounds=bounds
+        ).success
+    ):
+        return "The polytope is unbounded. Add rows to C and d that bound every entry of x."
+    return ""

@@ -1,0 +1,202 @@
+"""What all solvers share: starting, sizing, and the questions that the driver asks."""
+
+import functools
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfw import inputs, memory, starts, trees
+from jaxfw.active_set import ActiveSet, Combination
+from jaxfw.problem import Linearisation, Problem
+from jaxfw.sets.enumerated import EnumeratedSet
+from jaxfw.trees import Node, Tree, static
+
+FIRST_CAPACITY = 64
+FIXED_CAPACITY = 256
+_GROWTH = 4  # Each new capacity compiles again, so few large steps beat many small ones.
+
+
+class State(Node):
+    """What every solver's state has.
+
+    Attributes:
+        x: the iterate.
+        active: its atoms and weights, for a method that keeps them.
+        steps: calls of ``step`` so far.
+        passes: work so far, in full gradients.
+        scale: the gap at the set's default start, by which small and large are judged.
+        feasible_start: False if the run began outside the set.
+        capacity: the number of atoms that there is room for, or None.
+    """
+
+    x: Tree
+    active: Combination | None
+    steps: Array
+    passes: Array
+    scale: Array
+    feasible_start: Array
+    capacity: int | None = static()
+
+
+class Solver(Node):
+    """A method bound to a problem. Hand it to ``fw.solve``, or drive it with ``step``.
+
+    >>> import jax, jaxfw as fw
+    >>> problem = fw.Problem(lambda x: x @ x, fw.sets.Simplex(2))
+    >>> solver = fw.pairwise(problem)
+    >>> solver.step(solver.init(), jax.random.key(0)).x.tolist()
+    [0.5, 0.5]
+    """
+
+    problem: Problem
+    capacity: int | None = static()  # None leaves it to the solver, and lets it grow.
+
+    default_max_steps: ClassVar[int] = 100_000
+
+    def init(self, x0: Any = None) -> Any:
+        """The state at ``x0``, or at the set's default start."""
+        return self.begin(x0, None, self.capacity_for(FIXED_CAPACITY))
+
+    @jax.jit
+    def step(self, state: Any, key: Array | None = None) -> Any:
+        """The state one step later. Methods that do not sample ignore ``key``."""
+        return self.matching(state).advance(state, key)
+
+    def matching(self, state: State) -> Self:
+        """The solver with all its numbers in the state's dtype."""
+        return trees.cast(self, trees.dtype_of(state.x))
+
+    def begin(self, x0: Any, warm_start: State | None, capacity: int | None) -> Any:
+        domain, dtype = self.problem.domain, self.problem.dtype
+        if x0 is not None:
+            inputs.require(
+                domain.offers("contains"),
+                "x0 cannot be checked, as the set has no contains(x). Add that, or leave x0 out.",
+            )
+            x0 = self.problem.as_point(x0, "x0")
+            dtype = trees.dtype_of(x0)
+        old = None if warm_start is None else starts.Start(warm_start.x, warm_start.active)
+        state = self._begin(x0, old, dtype, capacity)
+        if x0 is not None and not trees.is_traced(state):
+            inputs.require(
+                state.feasible_start, "x0 is outside the set. Pass a feasible point, or none."
+            )
+        return state
+
+    @functools.partial(jax.jit, static_argnums=(3, 4))
+    def _begin(self, x0: Tree, old: starts.Start | None, dtype: Any, capacity: int | None) -> Any:
+        solver = trees.cast(self, dtype)
+        problem, domain = solver.problem, solver.problem.domain
+        if old is None:
+            start = starts.at_point(domain, x0, dtype, capacity)
+        else:
+            start = starts.warm(domain, old, dtype, capacity)
+        local = problem.linearise(start.x)
+        scale = local.gap
+        if x0 is not None or old is not None:
+            usual = problem.linearise(starts.at_point(domain, None, dtype, None).x).gap
+            scale = jnp.where((usual > 0) & jnp.isfinite(usual), usual, scale)
+        common = State(
+            x=start.x,
+            active=start.active,
+            steps=jnp.int32(0),
+            passes=jnp.zeros((), dtype),
+            scale=scale,
+            feasible_start=jnp.bool_(True) if x0 is None else starts.contains(domain, x0),
+            capacity=capacity,
+        )
+        return solver.extend(common, local)
+
+    def extend(self, common: State, local: Linearisation) -> State:
+        """This solver's first state, from what all states have."""
+        raise NotImplementedError
+
+    def advance(self, state: Any, key: Array | None) -> State:
+        """The algorithm: one step."""
+        raise NotImplementedError
+
+    def is_due(self, state: Any, threshold: Any) -> Array:
+        """Whether to certify now. ``threshold`` maps a value to the gap that would do."""
+        raise NotImplementedError
+
+    def certify(self, state: Any) -> Linearisation:
+        """The value and gap of ``state.x`` on all the data, free of any cache's drift."""
+        return self.problem.linearise(state.x)
+
+    def resumed(self, state: Any) -> State:
+        """A state from outside, with nothing left in it that could fool ``certify``."""
+        return state
+
+    def patience(self, state: Any) -> Any:
+        """The fewest steps without progress that can count as a stall."""
+        raise NotImplementedError
+
+    @property
+    def records_every_step(self) -> bool:
+        """Whether a certificate costs no more than a step, so a history can hold them all."""
+        return True
+
+    @property
+    def keeps_atoms(self) -> bool:
+        return True
+
+    @property
+    def largest_useful_capacity(self) -> int:
+        domain = self.problem.domain
+        if isinstance(domain, EnumeratedSet):
+            return 0
+        return 4 * (trees.size(domain.template(self.problem.dtype)) + 2)
+
+    def capacity_for(self, wanted: int) -> int | None:
+        """The user's capacity if there is one, else as much of ``wanted`` as can be of use."""
+        if not self.keeps_atoms:
+            return None
+        if self.capacity is not None and not isinstance(self.problem.domain, EnumeratedSet):
+            return self.capacity
+        capacity = min(self.capacity or wanted, self.largest_useful_capacity)
+        while self.capacity is None and capacity > 2 and self.footprint(capacity) > memory.limit():
+            capacity //= 2
+        return capacity
+
+    def footprint(self, capacity: int) -> int:
+        """Bytes that a step needs for ``capacity`` atoms: old and new, stored and written out."""
+        if isinstance(self.problem.domain, EnumeratedSet):
+            return 0
+        return 3 * capacity * trees.nbytes(self.problem.domain.template(self.problem.dtype))
+
+    def checked(self) -> Self:
+        """The solver itself, if its state fits in memory."""
+        point = trees.nbytes(self.problem.domain.template(self.problem.dtype))
+        memory.require_room(6 * point, "the set's shape", self.problem.domain.shape)
+        if self.capacity is not None:
+            inputs.as_count(self.capacity, "capacity", at_least=2)
+            memory.require_room(
+                self.footprint(self.capacity_for(0) or 0), "capacity", self.capacity
+            )
+        return self
+
+    def is_crowded(self, state: State) -> Array:
+        """Whether the next step may lack room for an atom."""
+        if isinstance(state.active, ActiveSet):
+            return jnp.all(state.active.mask[:-1])
+        return jnp.bool_(False)
+
+    def overflowed(self, state: State) -> Array:
+        """Whether a lack of room has held the run back."""
+        if isinstance(state.active, ActiveSet):
+            return state.active.overflowed
+        return jnp.bool_(False)
+
+    def next_capacity(self, state: State) -> int | None:
+        """The capacity to grow to, or None where it is the user's or cannot grow."""
+        if self.capacity is not None or not state.capacity:
+            return None
+        larger = self.capacity_for(_GROWTH * state.capacity)
+        return larger if larger and larger > state.capacity else None
+
+    def grown(self, state: State, capacity: int) -> State:
+        if isinstance(state.active, ActiveSet):
+            state = state.replace(active=state.active.resized(self.problem.domain, capacity))
+        return state.replace(capacity=capacity)

@@ -1,0 +1,90 @@
+"""Where a run begins: at the set's default, at a user's point, or at an earlier answer."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfw import trees
+from jaxfw.active_set import ActiveSet, Combination, VertexWeights
+from jaxfw.sets.base import Set, slack
+from jaxfw.sets.enumerated import EnumeratedSet
+from jaxfw.trees import Node, Tree
+
+
+class Start(Node):
+    """A point, and its atoms for a method that keeps them."""
+
+    x: Tree
+    active: Combination | None
+
+
+def contains(domain: Any, x: Tree) -> Array:
+    """Whether ``x`` is known to be in the set."""
+    return jnp.all(jnp.asarray(domain.contains(x) if domain.offers("contains") else False))
+
+
+def at_point(domain: Set, x: Tree, dtype: Any, capacity: int | None) -> Start:
+    """Start at ``x``, or at the default if it is None. ``capacity=None`` keeps no atoms."""
+    x = domain.start(dtype) if x is None else x
+    if capacity is None:
+        return Start(domain.expand(domain.first_atom(dtype)) if x is None else x, None)
+    active: Combination
+    if not isinstance(domain, EnumeratedSet):
+        active = ActiveSet.holding(domain, domain.first_atom(dtype), x, capacity)
+    elif x is None:
+        atoms = jnp.arange(domain.atom_count, dtype=jnp.int32)
+        active = VertexWeights((atoms == domain.first_atom(dtype)).astype(dtype))
+    else:
+        weights = domain.decompose(x)
+        active = VertexWeights(weights).reweighted(weights)
+    return Start(active.point(domain), active)
+
+
+def _surviving_weights(domain: Set, active: Combination | None, dtype: Any) -> Array | None:
+    """The weights of the atoms that are points of ``domain``. None if they are of another kind."""
+    if isinstance(domain, EnumeratedSet):
+        fits = isinstance(active, VertexWeights) and len(active.weights) == domain.atom_count
+        return active.weights if active and fits else None
+    if not isinstance(active, ActiveSet) or active.kind != type(domain).__name__:
+        return None
+    if domain.atoms_follow_set:
+        kept = jnp.append(active.mask[:-1], contains(domain, active.remainder))
+    else:
+        kept = jax.vmap(lambda point: contains(domain, point))(active.vertices(domain))
+    return jnp.where(kept, active.weights, 0)
+
+
+def warm(domain: Set, old: Start, dtype: Any, capacity: int | None) -> Start:
+    """Start from the old atoms that survive, else from the old point, else from the default."""
+    cold = at_point(domain, None, dtype, capacity)
+    if trees.shapes(old.x) != trees.shapes(cold.x):
+        return cold
+    old = trees.cast(old, dtype)
+    start = trees.where(contains(domain, old.x), at_point(domain, old.x, dtype, capacity), cold)
+    weights = _surviving_weights(domain, old.active, dtype)
+    if old.active is None or weights is None:
+        return start
+    active = old.active.reweighted(weights)
+    if isinstance(active, ActiveSet) and capacity is not None:
+        remainder = trees.where(weights[-1] > 0, active.remainder, cold.x)
+        active = active.replace(remainder=remainder, overflowed=jnp.bool_(False))
+        active = active.resized(domain, capacity)
+    carried = Start(active.point(domain), None if capacity is None else active)
+    return trees.where(jnp.isfinite(trees.dot(carried.x, carried.x)), carried, start)
+
+
+def belongs_to(domain: Set, old: Start) -> Array:
+    """Whether a state can go on in this set, as far as the set can tell."""
+    inside = contains(domain, old.x) if domain.offers("contains") else jnp.bool_(True)
+    if old.active is None:
+        return inside
+    drift = trees.subtract(old.active.point(domain), old.x)
+    weights = _surviving_weights(domain, old.active, trees.dtype_of(old.x))
+    if weights is None:
+        return jnp.bool_(False)
+    atoms_inside = jnp.all(weights == old.active.weights) | (not domain.offers("contains"))
+    vertex = old.active.vertex(domain, jnp.argmax(weights).astype(jnp.int32))
+    size = trees.dot(old.x, old.x) + trees.dot(vertex, vertex)
+    return atoms_inside & (trees.dot(drift, drift) <= slack(old.x) ** 2 * size)

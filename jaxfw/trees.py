@@ -1,0 +1,168 @@
+"""The pytree dataclass that everything here is made of, and arithmetic on pytrees."""
+
+import dataclasses
+import functools
+import math
+import operator
+from collections.abc import Iterable
+from typing import Any, Self, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+Tree = Any
+
+
+def static(**options: Any) -> Any:
+    """Declare a field as a shape or a choice: changing it compiles again."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+class _Declared:
+    """Tells type checkers that subclasses are frozen dataclasses."""
+
+
+class Node(_Declared):
+    """A frozen dataclass registered with JAX.
+
+    JAX rebuilds nodes from batched or placeholder leaves, so rebuilding skips ``__init__``.
+    That leaves ``__init__`` free to convert and check what a user passes.
+    """
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in vars(cls))(cls)
+        fields = dataclasses.fields(cls)
+        fixed = [f.name for f in fields if f.metadata.get("static") or f.name == "shape"]
+        dynamic = [f.name for f in fields if f.name not in fixed]
+
+        def flatten(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
+            return [getattr(node, n) for n in dynamic], tuple(getattr(node, n) for n in fixed)
+
+        def flatten_with_keys(node: Node) -> tuple[Iterable[Any], tuple[Any, ...]]:
+            children, choices = flatten(node)
+            return list(zip(map(jax.tree_util.GetAttrKey, dynamic), children, strict=True)), choices
+
+        def unflatten(choices: tuple[Any, ...], children: Iterable[Any]) -> Node:
+            node = object.__new__(cls)
+            vars(node).update(zip(fixed + dynamic, (*choices, *children), strict=True))
+            return node
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    def _fill(self, **fields: Any) -> None:
+        vars(self).update(fields)
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy with some fields changed. The new values are not checked."""
+        if unknown := changes.keys() - {f.name for f in dataclasses.fields(self)}:
+            raise TypeError(f"{type(self).__name__} has no field {sorted(unknown)}.")
+        node = object.__new__(type(self))
+        vars(node).update(vars(self), **changes)
+        return node
+
+
+def total(terms: Tree) -> Array:
+    """Add the leaves of a pytree together."""
+    return functools.reduce(operator.add, jax.tree.leaves(terms))
+
+
+def dot(a: Tree, b: Tree) -> Array:
+    """The inner product of two pytrees."""
+    return total(jax.tree.map(lambda u, v: jnp.sum(u * v), a, b))
+
+
+def abs_dot(a: Tree, b: Tree) -> Array:
+    """The size of the terms of ``dot(a, b)``, which sets its rounding error."""
+    return total(jax.tree.map(lambda u, v: jnp.sum(jnp.abs(u * v)), a, b))
+
+
+def subtract(a: Tree, b: Tree) -> Tree:
+    return jax.tree.map(operator.sub, a, b)
+
+
+def scale(factor: ArrayLike, a: Tree) -> Tree:
+    return jax.tree.map(lambda u: factor * u, a)
+
+
+def add_scaled(a: Tree, factor: ArrayLike, b: Tree) -> Tree:
+    """``a + factor * b``."""
+    return jax.tree.map(lambda u, v: u + factor * v, a, b)
+
+
+def where(condition: ArrayLike, a: Tree, b: Tree) -> Tree:
+    return jax.tree.map(lambda u, v: jnp.where(condition, u, v), a, b)
+
+
+def take(stack: Tree, index: Any) -> Tree:
+    """Index the leading axis of every leaf."""
+    return jax.tree.map(lambda u: u[index], stack)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """A product at full precision: accelerators round float32 operands by default."""
+    return jnp.matmul(a, b, precision="highest")
+
+
+def weighted_sum(weights: Array, stack: Tree) -> Tree:
+    """Contract ``weights`` (k,) with the leading axis of every leaf."""
+    return jax.tree.map(lambda u: jnp.tensordot(weights, u, 1, precision="highest"), stack)
+
+
+def inner_products(a: Tree, b: Tree) -> Array:
+    """All inner products between two stacks of pytrees, (k, m)."""
+    return total(
+        jax.tree.map(lambda u, v: matmul(u.reshape(len(u), -1), v.reshape(len(v), -1).T), a, b)
+    )
+
+
+def is_float(leaf: Any) -> bool:
+    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
+
+
+def cast(tree: Tree, dtype: DTypeLike) -> Tree:
+    """Give every floating leaf the dtype, and leave the others."""
+    return jax.tree.map(lambda u: jnp.asarray(u, dtype) if is_float(u) else u, tree)
+
+
+def dtype_of(tree: Tree) -> Any:
+    """The widest dtype among the floating leaves, or None without any."""
+    dtypes = [u.dtype for u in jax.tree.leaves(tree) if is_float(u)]
+    return max(dtypes, key=lambda dtype: dtype.itemsize, default=None)
+
+
+def epsilon(tree: Tree) -> float:
+    return float(jnp.finfo(dtype_of(tree)).eps)
+
+
+def size(tree: Tree) -> int:
+    return sum(math.prod(u.shape) for u in jax.tree.leaves(tree))
+
+
+def nbytes(tree: Tree) -> int:
+    return sum(math.prod(u.shape) * u.dtype.itemsize for u in jax.tree.leaves(tree))
+
+
+def shapes(tree: Tree) -> Tree:
+    return jax.tree.map(jnp.shape, tree)
+
+
+def is_traced(tree: Tree) -> bool:
+    return any(isinstance(u, jax.core.Tracer) for u in jax.tree.leaves(tree))
+
+
+@jax.custom_batching.custom_vmap
+def shared_max(count: Array) -> Array:
+    """``count``, or under vmap its maximum over the batch.
+
+    A loop whose length the batch shares updates its buffers in place. Any other loop selects
+    between the old and the new buffers at every turn.
+    """
+    return count
+
+
+@shared_max.def_vmap
+def _shared_max_rule(_size: int, _batched: Any, count: Array) -> tuple[Array, bool]:
+    return shared_max(jnp.max(count, axis=0)), False
