@@ -13,12 +13,17 @@ from jaxfw.sets.enumerated import EnumeratedSet
 from jaxfw.trees import Node, Tree, static
 
 
+_FEWEST_NEW_ATOMS = 31
+
+
 class WorkingSet(Node):
     """The k slots that a corrective round may move weight between."""
 
     slots: Array
-    usable: Array
-    scores: Array
+    weights: Array
+    used: Array  # Only so many of them, at the front.
+    left_out: Array  # The number of active atoms that did not fit.
+    scores: Array  # Measured from their mean under the weights.
     directions: Directions
 
 
@@ -36,6 +41,14 @@ class Combination(Node):
         weights = jnp.maximum(weights, 0)
         return self.replace(weights=weights / jnp.sum(weights))
 
+    @property
+    def count(self) -> Array:
+        """The number of active slots."""
+        return jnp.sum(self.mask, dtype=jnp.int32)
+
+    def with_weights(self, slots: Array, weights: Array) -> Self:
+        return self.replace(weights=self.weights.at[slots].set(weights, **trees.UNCHECKED))
+
     def point(self, domain: Set) -> Tree:
         """The iterate. Built from the weights, it is exactly zero where all its atoms are."""
         raise NotImplementedError
@@ -52,7 +65,7 @@ class Combination(Node):
         raise NotImplementedError
 
     def working_set(
-        self, domain: Set, x: Tree, g: Tree, best: Atom, size: int, new_atoms: int
+        self, domain: Set, x: Tree, g: Tree, best: Atom, size: int, new_atoms: int | None
     ) -> tuple[Self, WorkingSet]:
         """The active atoms, with the best atom for ``g`` and up to ``new_atoms`` in all beside."""
         raise NotImplementedError
@@ -76,23 +89,24 @@ class VertexWeights(Combination):
         return self.replace(weights=self.weights.at[atom].add(weight))
 
     def working_set(
-        self, domain: Set, x: Array, g: Array, best: Array, size: int, new_atoms: int
+        self, domain: Set, x: Array, g: Array, best: Array, size: int, new_atoms: int | None
     ) -> tuple[Self, WorkingSet]:
         assert isinstance(domain, EnumeratedSet)
         scores = domain.scores(g)
-        excess = scores - trees.dot(self.weights, scores)
-        worst = jnp.max(jnp.where(self.mask, excess, -jnp.inf))
-        spread = jnp.maximum(worst - excess[best], jnp.finfo(g.dtype).tiny)
+        level, count, worst = trees.fused(
+            sums=[self.weights * scores, self.mask.astype(jnp.int32)], most=[jnp.where(self.mask, scores, -jnp.inf)]
+        )
+        excess = (scores - level) / jnp.maximum(worst - scores[best], jnp.finfo(g.dtype).tiny)
         # First the pair that makes sure of progress, then the active atoms, then the best others.
         # If the active atoms do not all fit, those nearest to balance sit this round out.
-        rank = jnp.where(self.mask, 2 + jnp.abs(excess) / spread, -excess / spread)
-        urgent = (jnp.arange(len(scores), dtype=best.dtype) == best) | (
-            self.mask & (excess == worst)
-        )
-        slots = largest(jnp.where(urgent, 4, rank).at[best].set(5), size)
-        newcomers = self.weights[slots] == 0
-        usable = ~newcomers | (jnp.cumsum(newcomers) <= new_atoms)
-        return self, WorkingSet(slots, usable, excess[slots], domain.directions(slots))
+        rank = jnp.where(self.mask, jnp.where(scores >= worst, 4, 2 + jnp.abs(excess)), -excess)
+        slots = largest(jnp.where(jnp.arange(len(rank), dtype=best.dtype) == best, 5, rank), size)
+        weights, scores = (u.at[slots].get(**trees.UNCHECKED) for u in (self.weights, scores - level))
+        flags = (weights > 0, (weights == 0) & (scores < 0))
+        held, promising = trees.fused([flag.astype(jnp.int32) for flag in flags])
+        wanted = jnp.maximum(_FEWEST_NEW_ATOMS, 2 * held) if new_atoms is None else new_atoms
+        used = jnp.minimum(held + jnp.clip(promising, 1, wanted), size)
+        return self, WorkingSet(slots, weights, used, count - held, scores, domain.directions(slots))
 
 
 class ActiveSet(Combination):
@@ -175,9 +189,10 @@ class ActiveSet(Combination):
         return seated.replace(weights=seated.weights.at[slot].add(weight))
 
     def working_set(
-        self, domain: Set, x: Tree, g: Tree, best: Atom, size: int, new_atoms: int
+        self, domain: Set, x: Tree, g: Tree, best: Atom, size: int, new_atoms: int | None
     ) -> tuple[Self, WorkingSet]:
         candidates = jax.tree.map(lambda u: u[None], best)
+        new_atoms = min(new_atoms or _FEWEST_NEW_ATOMS, size)
         others = domain.next_atoms(g, new_atoms - 1) if new_atoms > 1 else None
         if others is not None:
             candidates = jax.tree.map(lambda *u: jnp.concatenate(u), candidates, others)
@@ -188,11 +203,14 @@ class ActiveSet(Combination):
             return (active, taken.at[slot].max(seated), jnp.bool_(False)), None
 
         (active, taken, _), _ = lax.scan(admit, (self, self.mask, jnp.bool_(True)), candidates)
+        usable = taken | active.mask
+        slots = largest(usable, len(usable))
         # Measured from x, the atoms of a set far from the origin keep their digits.
-        vertices = active.vertices(domain)
+        vertices = trees.take(active.vertices(domain), slots)
         offsets = trees.subtract(vertices, jax.tree.map(lambda u: u[None], x))
         scores = jax.vmap(lambda d, v: trees.dot(g, d) + domain.penalty(v))(offsets, vertices)
-        return active, WorkingSet(jnp.arange(len(taken)), taken | active.mask, scores, offsets)
+        scores -= trees.dot(active.weights[slots], scores)
+        return active, WorkingSet(slots, active.weights[slots], jnp.sum(usable, dtype=jnp.int32), jnp.int32(0), scores, offsets)
 
     def resized(self, domain: Set, capacity: int) -> Self:
         """The same point in another number of slots. The lightest atoms join the remainder."""
@@ -235,7 +253,7 @@ class ActiveSet(Combination):
             moved = (weights + jnp.min(reach) * change).at[jnp.argmin(reach)].set(0)
             return active.reweighted(active.weights.at[slots].set(moved))
 
-        return lax.cond(jnp.sum(self.mask) >= count, drop_one, lambda active: active, self)
+        return lax.cond(self.count >= count, drop_one, lambda active: active, self)
 
 
 def _same_atom(a: Atom, b: Atom) -> Array:

@@ -1,8 +1,9 @@
 """Dense and sparse matrices behind one interface, each laid out for XLA."""
 
+import math
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +11,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfw import inputs, trees
-from jaxfw.trees import Node, matmul, static
+from jaxfw.trees import CLIPPED, UNCHECKED, Node, matmul, static
 
-# Indices built here are in bounds, and the checks would cost as much as the products.
-UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 SLAB = 8
 _SLABS_PER_TURN = 512
 _CACHE_BYTES = 6 << 20
-_ROWS_PER_SAMPLE = 8192
+_ROWS_PER_PART = 8192
+_TILE = 32
 
 Residual = Callable[[Array, Any], Array]
 
@@ -41,10 +41,22 @@ class Axes(Node):
 Directions = Any  # Axes, or a stack of points.
 
 
-class Sample(Node):
-    """Which rows an approximate product reads: ``parts`` interleaved parts, from ``first`` on."""
+def along(directions: Directions, stack: Any) -> Array:
+    """The inner products of m points with k directions, (m, k)."""
+    if isinstance(directions, Axes):
+        return stack.reshape(len(stack), -1)[:, directions.indices] * directions.lengths
+    return trees.inner_products(stack, directions)
 
-    first: Array
+
+class Scope(Node):
+    """How little of a Hessian will do.
+
+    Only the first ``used`` directions matter. A tall matrix may be cut into interleaved parts,
+    of which ``parts`` are read, from ``first_part`` on.
+    """
+
+    used: Array
+    first_part: Array
     parts: Array
 
 
@@ -52,6 +64,9 @@ class Matrix(Node):
     """An (n, p) linear operator."""
 
     shape: tuple[int, int] = static()
+
+    reads_columns: ClassVar[bool] = False
+    """Whether many columns cost less to read than the whole matrix."""
 
     def matvec(self, x: Array) -> Array:
         """``A @ x``."""
@@ -77,15 +92,12 @@ class Matrix(Node):
         z = self.matvec(x)
         return z, self.rmatvec(residual(z, y))
 
-    def gram(
-        self, directions: Directions, weights: Array, centred: bool, sample: Sample | None
-    ) -> Array:
+    def gram(self, directions: Directions, weights: Array, centred: bool, scope: Scope) -> Array:
         """``Dᵀ Aᵀ diag(weights) A D`` for k directions, (k, k).
 
-        ``centred`` first takes the weighted mean out of each image. ``sample`` allows an
-        estimate from some of the rows.
+        ``centred`` first takes the weighted mean out of each image.
         """
-        return _weighted_gram(self.images(directions), weights, centred)
+        raise NotImplementedError
 
     def norm_squared(self) -> Array:
         """The largest eigenvalue of ``AᵀA``, by power iteration with a 1 % margin."""
@@ -153,25 +165,27 @@ class Dense(Matrix):
             0, -(-n // height), add_block, (jnp.zeros(n, x.dtype), jnp.zeros_like(x))
         )
 
-    def gram(
-        self, directions: Directions, weights: Array, centred: bool, sample: Sample | None
-    ) -> Array:
+    def gram(self, directions: Directions, weights: Array, centred: bool, scope: Scope) -> Array:
         n = self.shape[0]
-        k = len(jax.tree.leaves(directions)[0])
-        parts = -(-n // max(_ROWS_PER_SAMPLE, 16 * k))
-        if parts <= 2:
-            return super().gram(directions, weights, centred, sample)
-        first, wanted = (0, parts) if sample is None else (sample.first, sample.parts)
-        count = jnp.minimum(wanted, parts).astype(jnp.int32)
+        parts = -(-n // _ROWS_PER_PART)
+        count = jnp.minimum(scope.parts, parts).astype(jnp.int32)
 
-        def add_part(turn: Array, gram: Array) -> Array:
-            rows = (first + turn) % parts + parts * jnp.arange(-(-n // parts), dtype=jnp.int32)
-            kept = jnp.where((rows < n) & (turn < count), weights[rows], 0)
-            return gram + _weighted_gram(self._row_images(rows, directions), kept, centred)
+        def of_leading(size: int) -> Array:
+            leading = trees.take(directions, slice(size))
+            if parts <= 2:
+                return _weighted_gram(self.images(leading), weights, centred)
 
-        zero = jnp.zeros((k, k), weights.dtype)
-        gram = lax.fori_loop(0, trees.shared_max(count), add_part, zero)
-        return gram * (parts / count.astype(gram.dtype))
+            def add_part(turn: Array, gram: Array) -> Array:
+                rows = parts * jnp.arange(-(-n // parts), dtype=jnp.int32)
+                rows += (scope.first_part + turn) % parts
+                kept = jnp.where((rows < n) & (turn < count), weights[rows], 0)
+                return gram + _weighted_gram(self._row_images(rows, leading), kept, centred)
+
+            zero = jnp.zeros((size, size), weights.dtype)
+            gram = lax.fori_loop(0, trees.shared_max(count), add_part, zero)
+            return gram * (parts / count.astype(gram.dtype))
+
+        return trees.on_leading(of_leading, scope.used, trees.length(directions))
 
 
 class Sparse(Matrix):
@@ -186,6 +200,8 @@ class Sparse(Matrix):
     columns: Array  # (slabs,)
     starts: Array  # (p + 1,) the first slab of each column
 
+    reads_columns = True
+
     def matvec(self, x: Array) -> Array:
         terms = self.values * x.at[self.columns].get(**UNCHECKED)[:, None]
         return jnp.zeros(self.shape[0], terms.dtype).at[self.rows].add(terms, **UNCHECKED)
@@ -197,41 +213,107 @@ class Sparse(Matrix):
         )
         return jnp.zeros(self.shape[1], sums.dtype).at[self.columns].add(sums, **UNCHECKED)
 
-    def _scatter_columns(self, axes: Axes, stride: int, length: int) -> Array:
-        """Add the column of the i-th axis into a flat array, from position ``i * stride``."""
-        begin = self.starts[axes.indices]
-        counts = jnp.where(axes.lengths != 0, self.starts[axes.indices + 1] - begin, 0)
-        ends = jnp.cumsum(counts, dtype=jnp.int32)
-        shifts = begin - (ends - counts)
-        turn_size = min(_SLABS_PER_TURN, len(self.values))
-
-        def add_slabs(turn: Array, out: Array) -> Array:
-            ranks = turn * turn_size + jnp.arange(turn_size, dtype=jnp.int32)
-            owners = jnp.searchsorted(ends[:-1], ranks, side="right")
-            live = ranks < ends[-1]
-            slabs = jnp.where(live, ranks + shifts[owners], 0)
-            terms = self.values[slabs] * jnp.where(live, axes.lengths[owners], 0)[:, None]
-            return out.at[self.rows[slabs] + stride * owners[:, None]].add(terms, **UNCHECKED)
-
-        turns = trees.shared_max(-(-ends[-1] // turn_size))
-        return lax.fori_loop(0, turns, add_slabs, jnp.zeros(length, axes.lengths.dtype))
+    def _walk(self, axes: Axes) -> "_Walk":
+        first, stop = (self.starts.at[axes.indices + i].get(**UNCHECKED) for i in (0, 1))
+        counts = jnp.where(axes.lengths != 0, stop - first, 0)
+        begins = jnp.cumulative_sum(counts, dtype=jnp.int32, include_initial=True)
+        return _Walk(self, axes.lengths, begins, first - begins[:-1])
 
     def matvec_axes(self, axes: Axes) -> Array:
-        return self._scatter_columns(axes, 0, self.shape[0])
+        def add(out: Array, _: Array, rows: Array, values: Array) -> Array:
+            return out.at[rows].add(values, **UNCHECKED)
+
+        zero = jnp.zeros(self.shape[0], axes.lengths.dtype)
+        return self._walk(axes).fold(add, zero, 0, len(axes.indices))
 
     def images(self, directions: Directions) -> Array:
         if not isinstance(directions, Axes):
             return lax.map(lambda d: self.matvec(d.ravel()), directions)
-        k, n = len(directions.indices), self.shape[0]
-        return self._scatter_columns(directions, n, k * n).reshape(k, n)
+        k = len(directions.indices)
+        return self._walk(directions).columns(0, k, k).T
+
+    def gram(self, directions: Directions, weights: Array, centred: bool, scope: Scope) -> Array:
+        if not isinstance(directions, Axes):
+
+            def of_leading(size: int) -> Array:
+                return _weighted_gram(self.images(directions[:size]), weights, centred)
+
+            return trees.on_leading(of_leading, scope.used, len(directions))
+
+        # Write out a tile of columns, and multiply it by the later ones, which stay sparse.
+        k, walk = len(directions.indices), self._walk(directions)
+
+        def add_tile(tile: Array, tiles: Array) -> Array:
+            first = jnp.minimum(tile * _TILE, scope.used)
+            block = walk.columns(first, jnp.minimum(first + _TILE, scope.used), _TILE)
+            if centred:
+                block -= matmul(weights, block) / jnp.maximum(jnp.sum(weights), _tiny(weights))
+
+            def add(tiles: Array, owners: Array, rows: Array, values: Array) -> Array:
+                values *= weights.at[rows].get(**UNCHECKED)
+                products = trees.total(
+                    [values[:, i, None] * block.at[rows[:, i]].get(**UNCHECKED) for i in range(SLAB)]
+                )
+                return tiles.at[owners, tile].add(products, **UNCHECKED)
+
+            return walk.fold(add, tiles, first, scope.used)
+
+        zero = jnp.zeros((k, -(-k // _TILE), _TILE), weights.dtype)
+        count = trees.shared_max(trees.ceil_div(scope.used, _TILE))
+        lower = lax.fori_loop(0, count, add_tile, zero).reshape(k, -1)[:, :k]
+        return jnp.where(jnp.tri(k, dtype=bool), lower, lower.T)
 
     def row_norms_squared(self) -> Array:
         ones = jnp.ones(self.shape[1], self.values.dtype)
         return self.replace(values=self.values**2).matvec(ones)
 
-    def sweep(self, x: Array, residual: Residual, y: Any) -> tuple[Array, Array]:
-        z = self.matvec_axes(Axes(jnp.arange(len(x), dtype=jnp.int32), x))
-        return z, self.rmatvec(residual(z, y))
+
+class _Walk(Node):
+    """The slabs of some scaled columns, numbered one after another."""
+
+    matrix: Sparse
+    lengths: Array  # (k,)
+    begins: Array  # (k + 1,) the first number of each column
+    shifts: Array  # (k,) from a number to its slab
+
+    def fold(self, visit: Callable[..., Array], out: Array, first: Any, stop: Any) -> Array:
+        """Pass columns ``first`` to ``stop`` through ``visit(out, owners, rows, values)``."""
+        size = min(_SLABS_PER_TURN, len(self.matrix.values))
+        begin, end = (self.begins.at[i].get(**UNCHECKED) for i in (first, stop))
+
+        def turn(index: Array, out: Array) -> Array:
+            numbers = begin + index * size + jnp.arange(size, dtype=jnp.int32)
+            owners = _last_at_most(self.begins[:-1], jnp.minimum(numbers, end - 1))
+            slabs = numbers + self.shifts.at[owners].get(**UNCHECKED)
+            factors = jnp.where(numbers < end, self.lengths.at[owners].get(**UNCHECKED), 0)
+            values = self.matrix.values.at[slabs].get(**CLIPPED) * factors[:, None]
+            return visit(out, owners, self.matrix.rows.at[slabs].get(**CLIPPED), values)
+
+        return lax.fori_loop(0, trees.shared_max(trees.ceil_div(end - begin, size)), turn, out)
+
+    def columns(self, first: Any, stop: Any, width: int) -> Array:
+        """Those columns written out, (n, width)."""
+
+        def add(out: Array, owners: Array, rows: Array, values: Array) -> Array:
+            places = jnp.clip(owners - first, 0, width - 1)[:, None]
+            return out.at[rows, places].add(values, **UNCHECKED)
+
+        zero = jnp.zeros((self.matrix.shape[0], width), self.lengths.dtype)
+        return self.fold(add, zero, first, stop)
+
+
+def _last_at_most(ascending: Array, queries: Array) -> Array:
+    """A search in two levels, which is two kernels where a binary search is a loop of them."""
+    width = math.isqrt(len(ascending)) + 1
+    padding = (0, -len(ascending) % width)
+    table = jnp.pad(ascending, padding, constant_values=np.iinfo(np.int32).max).reshape(-1, width)
+    row = jnp.sum(table[1:, 0] <= queries[:, None], axis=1, dtype=jnp.int32)
+    within = table.at[row].get(**UNCHECKED)[:, 1:] <= queries[:, None]
+    return row * width + jnp.sum(within, axis=1, dtype=jnp.int32)
+
+
+def _tiny(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).tiny)
 
 
 def round_up(count: int) -> int:

@@ -4,16 +4,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfw import trees
-from jaxfw.trees import Node, matmul
+from jaxfw.elimination import solve_leading
+from jaxfw.trees import CLIPPED, Node, matmul
 
-_ARC = (1.0, 0.5, 0.25, 0.1)
+_ARC = (1.0, 0.5, 0.25, 0.1, 0.0)  # Shares of the Newton step. 0 stands for the longest feasible.
+_RIDGE = 8  # In units of the rounding error, which it has to outweigh.
 
 
 class _Search(Node):
     weights: Array
     slopes: Array
+    level: Array  # The mean slope under the weights.
     barred: Array  # Zero weights that stay out of the Newton step until its face is solved.
-    damping: Array
     turns: Array
     unfinished: Array
 
@@ -38,75 +40,76 @@ def minimise_on_simplex(
     Returns:
         (k,) weights with the sum of ``start``.
     """
-    mass = jnp.sum(start)
-    diagonal = jnp.diagonal(hessian)
-    positions = jnp.arange(len(start))
-
-    def extremes(weights: Array, slopes: Array) -> tuple[Array, Array]:
-        return (
-            jnp.min(jnp.where(usable, slopes, jnp.inf)),
-            jnp.max(jnp.where(weights > 0, slopes, -jnp.inf)),
-        )
-
-    low, high = extremes(start, slopes)
+    diagonal = hessian.ravel()[:: len(start) + 1]
+    slots = jnp.arange(len(start), dtype=jnp.int32)
+    ones = jnp.ones_like(start)
+    mass, weighted, low, high, last = trees.fused(
+        sums=[start, start * slopes],
+        least=[jnp.where(usable, slopes, jnp.inf)],
+        most=[jnp.where(start > 0, slopes, -jnp.inf), jnp.where(usable, slots.astype(start.dtype), 0)],
+    )
     spread = high - low
 
-    def newton_step(slopes: Array, free: Array, damping: Array) -> Array:
-        # One weight absorbs the sum. The flattest atom loses the fewest digits in the differences.
-        pivot = jnp.argmin(jnp.where(free, diagonal, jnp.inf))
-        others = free & (positions != pivot)
-        row = hessian[pivot] - diagonal[pivot] / 2
-        ridge = damping * (jnp.abs(diagonal) + jnp.abs(diagonal[pivot]) + spread)
-        system = jnp.where(others[:, None] & others, hessian - row - row[:, None], 0)
-        system += jnp.where(positions[:, None] == positions, jnp.where(others, ridge, 1), 0)
-        step = _solve_definite(system, jnp.where(others, slopes[pivot] - slopes, 0))
-        return jnp.where(positions == pivot, -jnp.sum(step), step)
+    def newton_step(slopes: Array, free: Array, pivot: Array) -> Array:
+        """The step to the minimiser on the face. The weight at ``pivot`` absorbs the sum."""
+        others = free & (slots != pivot)
+        shift = hessian[pivot] - diagonal[pivot] / 2
+        size = jnp.abs(diagonal) + jnp.abs(diagonal[pivot]) + spread
+        ridge = jnp.where(others, _RIDGE * trees.epsilon(hessian) * size, 1)
 
-    def pairwise_point(weights: Array, slopes: Array) -> Array:
-        best = jnp.argmin(jnp.where(usable, slopes, jnp.inf))
-        worst = jnp.argmax(jnp.where(weights > 0, slopes, -jnp.inf))
+        def rows_at(indices: Array) -> Array:
+            rows, shifts, kept = (u.at[indices].get(**CLIPPED) for u in (hessian, shift, others))
+            kept = (kept & (indices < len(free)))[:, None] & others
+            on_diagonal = indices[:, None] == slots
+            system = jnp.where(kept, rows - shift - shifts[:, None], 0)
+            return system + jnp.where(on_diagonal, ridge, 0)
+
+        right = jnp.where(others, slopes[pivot] - slopes, 0)
+        step = solve_leading(rows_at, right, ridge, last.astype(jnp.int32) + 1)
+        step = jnp.where(others, step, 0)
+        return jnp.where(free & ~others, -trees.dot(step, ones), step)
+
+    def pairwise_point(weights: Array, slopes: Array, best: Array, worst: Array) -> Array:
         curvature = diagonal[best] + diagonal[worst] - 2 * hessian[best, worst]
         wanted = jnp.where(curvature > 0, (slopes[worst] - slopes[best]) / curvature, jnp.inf)
         moved = jnp.minimum(wanted, weights[worst])
-        drained = jnp.where(positions == worst, weights - moved, weights)
-        return jnp.where(positions == best, drained + moved, drained)
+        drained = jnp.where(slots == worst, weights - moved, weights)
+        return jnp.where(slots == best, drained + moved, drained)
 
     def turn(search: _Search) -> _Search:
         weights = search.weights
-        slopes = search.slopes - trees.dot(weights, search.slopes) / mass
+        slopes = search.slopes - search.level
         free = (weights > 0) | (usable & (slopes < 0) & ~search.barred)
-        step = newton_step(slopes, free, search.damping)
+        # The flattest atom loses the fewest digits in the differences from it.
+        ranked = jnp.where(
+            jnp.stack([free, usable, weights > 0]), jnp.stack([diagonal, slopes, -slopes]), jnp.inf
+        )
+        pivot, best, worst = lax.argmin(ranked, 1, jnp.int32)
+        step = newton_step(slopes, free, pivot)
+
         reach = jnp.where((weights > 0) & (step < 0), -weights / step, jnp.inf)
-        sizes = jnp.append(jnp.array(_ARC, step.dtype), jnp.minimum(jnp.min(reach), 1))[:, None]
+        longest, lowest = trees.fused(least=[jnp.minimum(reach, 1), weights + step])
+        sizes = jnp.array(_ARC, step.dtype)[:, None]
+        sizes = jnp.where(sizes == 0, longest, sizes)
         arc = jnp.where(sizes >= reach, 0, jnp.maximum(weights + sizes * step, 0))
-        points = jnp.vstack(
-            [arc * (mass / jnp.sum(arc, axis=1, keepdims=True)), pairwise_point(weights, slopes)]
+        arc *= mass / matmul(arc, ones)[:, None]
+        points = jnp.vstack([weights, pairwise_point(weights, slopes, best, worst), arc])
+
+        new_slopes = slopes + matmul(points - weights, hessian)
+        changes, levels, low, high = trees.fused(
+            sums=[(points - weights) * (slopes + new_slopes), points * new_slopes],
+            least=[jnp.where(usable, new_slopes, jnp.inf)],
+            most=[jnp.where(points > 0, new_slopes, -jnp.inf)],
         )
-        slope_changes = matmul(points - weights, hessian)
-        changes = jnp.sum((points - weights) * (slopes + slope_changes / 2), axis=1)
         choice = jnp.argmin(jnp.where(changes < 0, changes, 0))
-        improved = changes[choice] < 0
-        new_weights = jnp.where(improved, points[choice], weights)
-        new_slopes = slopes + jnp.where(improved, slope_changes[choice], 0)
-        low, high = extremes(new_weights, new_slopes)
-        left_face = jnp.any(weights + step < 0)
         return _Search(
-            weights=new_weights,
-            slopes=new_slopes,
-            barred=left_face & (search.barred | (free & (new_weights == 0))),
-            damping=jnp.where(jnp.isnan(step[0]), 100 * search.damping, search.damping),
+            weights=points[choice],
+            slopes=new_slopes[choice],
+            level=levels[choice] / mass,
+            barred=(lowest < 0) & (search.barred | (free & (points[choice] == 0))),
             turns=search.turns + 1,
-            unfinished=improved & (high - low > reduction * spread),
+            unfinished=(choice > 0) & ((high - low)[choice] > reduction * spread),
         )
 
-    damping = jnp.asarray(8 * trees.epsilon(hessian), start.dtype)
-    search = _Search(start, slopes, jnp.zeros_like(usable), damping, jnp.int32(0), spread > 0)
+    search = _Search(start, slopes, weighted / mass, jnp.zeros_like(usable), jnp.int32(0), spread > 0)
     return lax.while_loop(lambda s: s.unfinished & (s.turns < max_turns), turn, search).weights
-
-
-def _solve_definite(system: Array, right: Array) -> Array:
-    """Solve by Cholesky's method. The answer is NaN if the system is not positive definite."""
-    factor = lax.linalg.cholesky(system, symmetrize_input=False)
-    half = lax.linalg.triangular_solve(factor, right[:, None], left_side=True, lower=True)
-    whole = lax.linalg.triangular_solve(factor, half, left_side=True, lower=True, transpose_a=True)
-    return whole[:, 0]

@@ -14,12 +14,13 @@ from jaxfw.history import Recorder
 from jaxfw.monitor import RUNNING, Limits, Progress, first_true
 from jaxfw.problem import Problem
 from jaxfw.result import ConvergenceWarning, Result, Status
-from jaxfw.solvers.base import FIRST_CAPACITY, FIXED_CAPACITY, Solver, State
+from jaxfw.solvers.base import FIXED_CAPACITY, Solver, State
 from jaxfw.trees import Node
 
 _DEFAULT_SHARE = {4: 1e-5, 8: 1e-9}  # Of the gap at the default start, by bytes in a float.
 _HISTORY_SIZE = 1024
 _CHUNK_SECONDS = 0.25
+_CHUNK_BYTES = 2 << 30  # Until it is timed, a chunk reads the data this much.
 _NEVER = np.iinfo(np.int32).max
 
 
@@ -82,7 +83,7 @@ def solve(
     if state is not None:
         state = _resume(solver, state)
     else:
-        wanted = max(FIXED_CAPACITY if traced else FIRST_CAPACITY, _capacity_of(warm_start))
+        wanted = max(FIXED_CAPACITY if traced else solver.first_capacity, _capacity_of(warm_start))
         state = solver.begin(x0, warm_start, solver.capacity_for(wanted))
         if trees.is_traced(state) and not traced:  # The objective closes over traced numbers.
             state = solver.begin(x0, warm_start, solver.capacity_for(max(wanted, FIXED_CAPACITY)))
@@ -168,7 +169,7 @@ def _check(solver: Solver, run: _Run, limits: Limits, valid: Array) -> _Run:
 
 def _advance_in_chunks(solver: Solver, run: _Run, key: Array | None, limits: Limits) -> _Run:
     """Return to Python every so often, so that the capacity can grow and Ctrl-C is heard."""
-    checks = 4
+    checks = first_checks = int(np.clip(_CHUNK_BYTES // trees.nbytes((solver, run.state)), 1, 16))
     while True:
         larger = solver.next_capacity(run.state)
         began = time.perf_counter()
@@ -177,7 +178,7 @@ def _advance_in_chunks(solver: Solver, run: _Run, key: Array | None, limits: Lim
             return run
         if larger is not None and run.crowded:
             run = run.replace(state=solver.grown(run.state, larger), crowded=_put(False, np.bool_))
-            checks = 4
+            checks = first_checks
         elif time.perf_counter() - began < _CHUNK_SECONDS / 2:
             checks *= 2
 

@@ -4,15 +4,21 @@ import dataclasses
 import functools
 import math
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Self, dataclass_transform
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 Tree = Any
+_LONG = 4096
+
+# Options of ``array.at[...]`` for indices built here, where the checks would cost more than the work.
+UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+CLIPPED: dict[str, Any] = {"mode": "clip", "wrap_negative_indices": False}
 
 
 def static(**options: Any) -> Any:
@@ -71,12 +77,36 @@ def total(terms: Tree) -> Array:
 
 def dot(a: Tree, b: Tree) -> Array:
     """The inner product of two pytrees."""
-    return total(jax.tree.map(lambda u, v: jnp.sum(u * v), a, b))
+
+    def of_leaves(u: Array, v: Array) -> Array:
+        # A long sum needs the accuracy of a tree of partial sums. A short one is a single kernel.
+        return jnp.sum(u * v) if u.size > _LONG else matmul(u.ravel(), v.ravel())
+
+    return total(jax.tree.map(of_leaves, a, b))
 
 
 def abs_dot(a: Tree, b: Tree) -> Array:
     """The size of the terms of ``dot(a, b)``, which sets its rounding error."""
-    return total(jax.tree.map(lambda u, v: jnp.sum(jnp.abs(u * v)), a, b))
+    return dot(*jax.tree.map(jnp.abs, (a, b)))
+
+
+def fused(
+    sums: Sequence[Array] = (), least: Sequence[Array] = (), most: Sequence[Array] = ()
+) -> tuple[Array, ...]:
+    """Sums, then minima, then maxima along the last axis of arrays, in one kernel.
+
+    On a CPU, XLA makes three or four kernels of each lone reduction, but leaves a joint one whole.
+    Kernels dominate the time to compile a solver, and to run one on a small problem.
+    """
+    arrays = [*sums, *least, *most]
+    kinds = [(lax.add, 0.0)] * len(sums) + [(lax.min, np.inf)] * len(least)
+    kinds += [(lax.max, -np.inf)] * len(most)
+
+    def merge(a: list[Array], b: list[Array]) -> list[Array]:
+        return [kind(u, v) for (kind, _), u, v in zip(kinds, a, b, strict=True)]
+
+    starts = [np.asarray(start, u.dtype) for u, (_, start) in zip(arrays, kinds, strict=True)]
+    return tuple(lax.reduce(arrays, starts, merge, (arrays[0].ndim - 1,)))
 
 
 def subtract(a: Tree, b: Tree) -> Tree:
@@ -137,12 +167,22 @@ def epsilon(tree: Tree) -> float:
     return float(jnp.finfo(dtype_of(tree)).eps)
 
 
+def ceil_div(count: Array, size: int) -> Array:
+    """For counts of at least 0, which spares the sign handling of ``//``."""
+    return lax.div(count + (size - 1), np.asarray(size, count.dtype))
+
+
+def length(stack: Tree) -> int:
+    return len(jax.tree.leaves(stack)[0])
+
+
 def size(tree: Tree) -> int:
     return sum(math.prod(u.shape) for u in jax.tree.leaves(tree))
 
 
 def nbytes(tree: Tree) -> int:
-    return sum(math.prod(u.shape) * u.dtype.itemsize for u in jax.tree.leaves(tree))
+    arrays = (u for u in jax.tree.leaves(tree) if hasattr(u, "dtype"))
+    return sum(math.prod(u.shape) * u.dtype.itemsize for u in arrays)
 
 
 def shapes(tree: Tree) -> Tree:
@@ -166,3 +206,19 @@ def shared_max(count: Array) -> Array:
 @shared_max.def_vmap
 def _shared_max_rule(_size: int, _batched: Any, count: Array) -> tuple[Array, bool]:
     return shared_max(jnp.max(count, axis=0)), False
+
+
+def on_leading(compute: Callable[[int], Array], used: Array, capacity: int) -> Array:
+    """``compute(size)`` at the least of a few sizes that covers ``used``, padded to ``capacity``.
+
+    Shapes are fixed, yet work that grows like the square or cube should follow what is in use.
+    """
+    sizes = [size for size in (32, 96, 256) if size < capacity] + [capacity]
+    if capacity > 512:  # A capacity that has grown is not mostly empty.
+        sizes = [capacity * quarters // 4 for quarters in (2, 3, 4)]
+
+    def padded(size: int) -> Array:
+        return jnp.pad(compute(size), (0, capacity - size))
+
+    index = jnp.sum(shared_max(used) > jnp.array(sizes[:-1], jnp.int32))
+    return lax.switch(index, [functools.partial(padded, size) for size in sizes])

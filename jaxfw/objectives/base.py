@@ -3,10 +3,11 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfw import trees
-from jaxfw.matrices import Axes, Directions, Sample
+from jaxfw import matrices, trees
+from jaxfw.matrices import Axes, Directions, Scope
 from jaxfw.trees import Node, Tree
 
 _PRODUCTS_AT_ONCE = 16
@@ -49,6 +50,11 @@ class Objective(Node):
         return False
 
     @property
+    def reads_columns(self) -> bool:
+        """Whether ``image_of_axes`` beats ``image`` for many axes too."""
+        return False
+
+    @property
     def fits_intercept(self) -> bool:
         return False
 
@@ -73,14 +79,22 @@ class Objective(Node):
         return Evaluation(*jax.value_and_grad(self.value_at)(x, None), None)
 
     def hessian(
-        self, x: Tree, image: Tree, directions: Directions, sample: Sample | None = None
+        self, x: Tree, image: Tree, directions: Directions, scope: Scope
     ) -> Array:
-        """The Hessian at ``x`` between k directions, (k, k). ``sample`` allows an estimate."""
-        if isinstance(directions, Axes):
-            directions = directions.dense(x)
+        """The Hessian at ``x`` between k directions, (k, k), as far as ``scope`` asks."""
+        k = trees.length(directions)
+        width = min(k, _PRODUCTS_AT_ONCE)
         _, pull_back = jax.vjp(lambda point: self.evaluate(point).gradient, x)
-        (products,) = lax.map(pull_back, directions, batch_size=_PRODUCTS_AT_ONCE)
-        return trees.inner_products(directions, products)
+
+        def add_rows(turn: Array, hessian: Array) -> Array:
+            first = jnp.minimum(turn * width, k - width)
+            some = jax.tree.map(lambda u: lax.dynamic_slice_in_dim(u, first, width), directions)
+            (products,) = jax.vmap(pull_back)(some.dense(x) if isinstance(some, Axes) else some)
+            rows = matrices.along(directions, products)
+            return lax.dynamic_update_slice_in_dim(hessian, rows, first, 0)
+
+        zero = jnp.zeros((k, k), trees.dtype_of(x))
+        return lax.fori_loop(0, trees.shared_max(trees.ceil_div(scope.used, width)), add_rows, zero)
 
     def intercept_at(self, image: Tree) -> Array | None:
         """The best intercept, for a model that has one."""

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfw import inputs, matrices, trees
-from jaxfw.matrices import Axes, Directions, Matrix, Sample
+from jaxfw.matrices import Axes, Directions, Matrix, Scope
 from jaxfw.objectives import losses
 from jaxfw.objectives.base import Evaluation, Objective
 from jaxfw.objectives.functions import require_function
@@ -36,6 +36,10 @@ class LinearModel(Objective):
     @property
     def dtype(self) -> Any:
         return self.l2.dtype
+
+    @property
+    def reads_columns(self) -> bool:
+        return self.matrix.reads_columns
 
     @property
     def is_quadratic(self) -> bool:
@@ -88,10 +92,10 @@ class LinearModel(Objective):
         return Evaluation(self._value(x, predictions), gradient.reshape(x.shape), image)
 
     def hessian(
-        self, x: Array, image: Array, directions: Directions, sample: Sample | None = None
+        self, x: Array, image: Array, directions: Directions, scope: Scope
     ) -> Array:
         weights = jnp.maximum(self.loss.curvature(self._predictions(image), self.targets), 0)
-        gram = self.matrix.gram(directions, weights / len(image), self.intercept, sample)
+        gram = self.matrix.gram(directions, weights / len(image), self.intercept, scope)
         if isinstance(directions, Axes):
             return gram + self.l2 * directions.inner_products()
         return gram + self.l2 * trees.inner_products(directions, directions)

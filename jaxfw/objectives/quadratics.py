@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfw import inputs, matrices, trees
-from jaxfw.matrices import Axes, Directions, Matrix, Sample
+from jaxfw.matrices import Axes, Directions, Matrix, Scope
 from jaxfw.objectives.base import Evaluation, Objective
 
 
@@ -23,6 +23,10 @@ class Quadratic(Objective):
     @property
     def dtype(self) -> Any:
         return self.linear.dtype
+
+    @property
+    def reads_columns(self) -> bool:
+        return self.matrix.reads_columns
 
     @property
     def is_quadratic(self) -> bool:
@@ -46,12 +50,13 @@ class Quadratic(Objective):
         return Evaluation(self.value_at(x, image), (image + self.linear).reshape(x.shape), image)
 
     def hessian(
-        self, x: Array, image: Array, directions: Directions, sample: Sample | None = None
+        self, x: Array, image: Array, directions: Directions, scope: Scope
     ) -> Array:
-        images = self.matrix.images(directions)
-        if isinstance(directions, Axes):
-            return images[:, directions.indices] * directions.lengths
-        return trees.inner_products(images, directions)
+        def of_leading(size: int) -> Array:
+            leading = trees.take(directions, slice(size))
+            return matrices.along(leading, self.matrix.images(leading))
+
+        return trees.on_leading(of_leading, scope.used, trees.length(directions))
 
     def lipschitz(self, reach: Array | None = None) -> Array:
         return jnp.sqrt(self.matrix.norm_squared())

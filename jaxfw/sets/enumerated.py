@@ -118,6 +118,8 @@ class L1Ball(EnumeratedSet):
 
     radius: Array
 
+    starts_at_origin = True
+
     def __init__(self, n: int | tuple[int, ...], radius: Any) -> None:
         self._fill(
             shape=inputs.as_shape(n, "n"), radius=inputs.as_scalar(radius, "radius", at_least=0)

@@ -13,7 +13,6 @@ from jaxfw.problem import Linearisation, Problem
 from jaxfw.sets.enumerated import EnumeratedSet
 from jaxfw.trees import Node, Tree, static
 
-FIRST_CAPACITY = 64
 FIXED_CAPACITY = 256
 _GROWTH = 4  # Each new capacity compiles again, so few large steps beat many small ones.
 
@@ -93,11 +92,10 @@ class Solver(Node):
             start = starts.at_point(domain, x0, dtype, capacity)
         else:
             start = starts.warm(domain, old, dtype, capacity)
-        local = problem.linearise(start.x)
-        scale = local.gap
+        local = usual = _linearise_default_start(problem, dtype)
         if x0 is not None or old is not None:
-            usual = problem.linearise(starts.at_point(domain, None, dtype, None).x).gap
-            scale = jnp.where((usual > 0) & jnp.isfinite(usual), usual, scale)
+            local = problem.linearise(start.x)
+        scale = jnp.where((usual.gap > 0) & jnp.isfinite(usual.gap), usual.gap, local.gap)
         common = State(
             x=start.x,
             active=start.active,
@@ -148,6 +146,11 @@ class Solver(Node):
         if isinstance(domain, EnumeratedSet):
             return 0
         return 4 * (trees.size(domain.template(self.problem.dtype)) + 2)
+
+    @property
+    def first_capacity(self) -> int:
+        """Where a capacity that can grow starts."""
+        return 64
 
     def capacity_for(self, wanted: int) -> int | None:
         """The user's capacity if there is one, else as much of ``wanted`` as can be of use."""
@@ -200,3 +203,11 @@ class Solver(Node):
         if isinstance(state.active, ActiveSet):
             state = state.replace(active=state.active.resized(self.problem.domain, capacity))
         return state.replace(capacity=capacity)
+
+
+def _linearise_default_start(problem: Problem, dtype: Any) -> Linearisation:
+    x = starts.at_point(problem.domain, None, dtype, None).x
+    if not (problem.domain.starts_at_origin and problem.objective.reads_columns):
+        return problem.linearise(x)
+    image = jax.eval_shape(problem.objective.image, x)
+    return problem.linearise(x, jax.tree.map(jnp.zeros_like, image))

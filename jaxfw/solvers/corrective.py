@@ -6,14 +6,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfw import trees
-from jaxfw.active_set import ActiveSet, Combination
+from jaxfw.active_set import ActiveSet, Combination, WorkingSet
 from jaxfw.lines import trusted_change, value_noise
-from jaxfw.matrices import Sample
+from jaxfw.matrices import Axes, Scope
 from jaxfw.problem import Linearisation
 from jaxfw.sets.enumerated import EnumeratedSet
 from jaxfw.simplex_qp import minimise_on_simplex
 from jaxfw.solvers.base import Solver, State
-from jaxfw.trees import Node, Tree, static
+from jaxfw.trees import Node, Tree, matmul, static
 
 _MODEL_REDUCTION = 1e-3
 _MODEL_TURNS = 30
@@ -22,11 +22,12 @@ _MAX_TRIES = 40
 
 class CorrectiveState(State):
     local: Linearisation
+    atom_count: Array
     sample_parts: Array  # How much of a tall matrix the Hessian reads.
 
 
 class _Trial(Node):
-    active: Combination
+    weights: Array  # Of the working set.
     x: Tree
     local: Linearisation
     bend: Array  # The second derivative along the step, as measured.
@@ -41,53 +42,57 @@ class Corrective(Solver):
     default_max_steps = 10_000
 
     def extend(self, common: State, local: Linearisation) -> CorrectiveState:
-        return CorrectiveState(**vars(common), local=local, sample_parts=jnp.int32(1))
+        one = jnp.int32(1)  # The first round counts the atoms.
+        return CorrectiveState(**vars(common), local=local, atom_count=one, sample_parts=one)
 
     def advance(self, state: CorrectiveState, key: Array | None) -> CorrectiveState:
         assert state.active is not None and state.capacity is not None
         objective, domain, local = self.problem.objective, self.problem.domain, state.local
-        new_atoms = min(self.atoms_per_round or state.capacity, state.capacity)
         active, working = state.active.working_set(
-            domain, state.x, local.gradient, local.atom, state.capacity, new_atoms
+            domain, state.x, local.gradient, local.atom, state.capacity, self.atoms_per_round
         )
 
-        sample = Sample(state.passes.astype(jnp.int32) * state.sample_parts, state.sample_parts)
-        hessian = objective.hessian(state.x, local.image, working.directions, sample)
-        weights = active.weights[working.slots]
+        scope = Scope(working.used, (state.steps & 1023) * state.sample_parts, state.sample_parts)
+        hessian = objective.hessian(state.x, local.image, working.directions, scope)
+        usable = jnp.arange(len(working.slots), dtype=jnp.int32) < working.used
         target = minimise_on_simplex(
-            hessian, working.scores, weights, working.usable, _MODEL_REDUCTION, _MODEL_TURNS
+            hessian, working.scores, working.weights, usable, _MODEL_REDUCTION, _MODEL_TURNS
         )
 
-        change = target - weights
-        scores = working.scores - trees.dot(weights, working.scores) / jnp.sum(weights)
-        trial = self._search(state, active, working.slots, target, trees.dot(change, scores))
-        predicted = trees.dot(change, trees.matmul(hessian, change))
+        change = target - working.weights
+        slope, predicted = trees.fused([change * working.scores, change * matmul(hessian, change)])
+        trial = self._search(state, active, working, target, slope)
         misled = jnp.abs(trial.bend - predicted) > predicted / 8
         return state.replace(
             x=trial.x,
-            active=trial.active,
+            active=active.with_weights(working.slots, trial.weights),
             steps=state.steps + 1,
             passes=state.passes + trial.tries.astype(state.passes.dtype),
             local=trial.local,
+            atom_count=working.left_out + jnp.sum(trial.weights > 0, dtype=jnp.int32),
             sample_parts=jnp.minimum(jnp.where(misled, 4, 1) * state.sample_parts, 1 << 16),
         )
 
     def _search(
-        self, state: CorrectiveState, active: Combination, slots: Array, target: Array, slope: Array
+        self,
+        state: CorrectiveState,
+        active: Combination,
+        working: WorkingSet,
+        target: Array,
+        slope: Array,
     ) -> _Trial:
         """Go to the model's minimiser, or as far toward it as lowers the objective.
 
         The first try nearly always does, so each try computes the next round's gradient too.
         """
-        domain, local = self.problem.domain, state.local
+        local = state.local
         noise = value_noise(local.value, state.scale)
 
         def attempt(last: _Trial) -> _Trial:
             size = last.next_size
-            blend = (1 - size) * active.weights[slots] + size * target
-            moved = active.reweighted(active.weights.at[slots].set(blend))
-            x = moved.point(domain)
-            there = self.problem.linearise(x)
+            weights = (1 - size) * working.weights + size * target
+            x = active.with_weights(working.slots, weights).point(self.problem.domain)
+            there = self.problem.linearise(x, self._image(x, working, weights))
             offset = trees.subtract(x, state.x)
             bend = trees.dot(trees.subtract(there.gradient, local.gradient), offset)
             # The slope counts the atoms' penalties, which the values leave out.
@@ -95,17 +100,26 @@ class Corrective(Solver):
             change = size * slope + trusted_change(excess, bend / 2, noise)
             accepted = (change <= 1e-4 * size * slope) & jnp.isfinite(there.gap)
             shrink = jnp.where(bend > 0, jnp.clip(-size * slope / bend, 0.1, 0.5), 0.1)
-            hopeless = (last.tries + 2 >= _MAX_TRIES) | (
-                jnp.abs(change) <= trees.epsilon(x) * noise
-            )
+            hopeless = (last.tries + 2 >= _MAX_TRIES) | (jnp.abs(change) <= trees.epsilon(x) * noise)
             next_size = jnp.where(hopeless, 0, shrink * size)
             return _Trial(
-                moved, x, there, bend / size**2, next_size, accepted | (size == 0), last.tries + 1
+                weights, x, there, bend / size**2, next_size, accepted | (size == 0), last.tries + 1
             )
 
         size = jnp.where(slope < 0, 1, 0).astype(slope.dtype)
-        start = _Trial(active, state.x, local, size, size, jnp.bool_(False), jnp.int32(0))
+        start = _Trial(target, state.x, local, size, size, jnp.bool_(False), jnp.int32(0))
         return lax.while_loop(lambda trial: ~trial.accepted, attempt, start)
+
+    def _image(self, x: Tree, working: WorkingSet, weights: Array) -> Tree:
+        """The image from the working set's columns, or None where a whole pass is better."""
+        objective, axes = self.problem.objective, working.directions
+        if not (objective.reads_columns and isinstance(axes, Axes)):
+            return None
+        return lax.cond(
+            trees.shared_max(working.left_out) > 0,
+            lambda: objective.image(x),
+            lambda: objective.image_of_axes(Axes(axes.indices, axes.lengths * weights)),
+        )
 
     def is_due(self, state: CorrectiveState, threshold: Any) -> Array:
         return jnp.bool_(True)
@@ -130,17 +144,22 @@ class Corrective(Solver):
             return domain.atom_count
         return super().largest_useful_capacity // 2
 
+    @property
+    def first_capacity(self) -> int:
+        # On an enumerated set spare room costs next to nothing, and growing compiles again.
+        return 320 if isinstance(self.problem.domain, EnumeratedSet) else super().first_capacity
+
     def footprint(self, capacity: int) -> int:
         itemsize = self.problem.dtype.itemsize
         return super().footprint(capacity) + 5 * capacity**2 * itemsize
 
-    def is_crowded(self, state: State) -> Array:
+    def is_crowded(self, state: Any) -> Array:
         assert state.active is not None and state.capacity is not None
-        return jnp.sum(state.active.mask) >= state.capacity - state.capacity // 16
+        return state.atom_count >= state.capacity
 
-    def overflowed(self, state: State) -> Array:
+    def overflowed(self, state: Any) -> Array:
         assert state.active is not None and state.capacity is not None
         if isinstance(state.active, ActiveSet):
             return super().overflowed(state)
         has_all = state.capacity == len(state.active.weights)
-        return (jnp.sum(state.active.mask) >= state.capacity) & (not has_all)
+        return (state.atom_count >= state.capacity) & (not has_all)

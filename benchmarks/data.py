@@ -1,0 +1,70 @@
+"""The data of the workloads, as the NumPy and SciPy arrays that a user would hold."""
+
+import os
+import pathlib
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+# For each set and radius: the optimum, its non-zeros, and the penalty with the same solution.
+# They were found with skglm, to gaps below 1e-9.
+TEXT_OPTIMA = {
+    ("classic", 10): (0.5468376958, 7, 8.62970825e-03),
+    ("classic", 100): (0.2926558554, 48, 1.20687473e-03),
+    ("classic", 500): (0.1135414198, 220, 1.81452374e-04),
+    ("reviews", 10): (0.5649837070, 3, 8.86406899e-03),
+    ("reviews", 100): (0.2845579808, 28, 1.30723130e-03),
+    ("reviews", 500): (0.1137697096, 173, 1.51001782e-04),
+    ("news20", 10): (0.6458916543, 6, 3.33619019e-03),
+    ("news20", 100): (0.4931973235, 46, 1.04409295e-03),
+    ("news20", 500): (0.3005557660, 229, 2.52004288e-04),
+}
+PROTEIN_OPTIMUM = 0.2229186108  # At l2 = 0.01 and radius 1, found with Clarabel.
+
+
+class MissingDataError(FileNotFoundError):
+    pass
+
+
+def load(name: str) -> Any:
+    default = pathlib.Path(__file__).resolve().parents[2] / "shared" / "data"
+    path = pathlib.Path(os.environ.get("JAXFW_DATA", default)) / f"{name}.npz"
+    if not path.exists():
+        raise MissingDataError(f"{path.name} is missing. Set JAXFW_DATA to the folder that has it.")
+    return np.load(path)
+
+
+def text(name: str, unit_rows: bool = True) -> tuple[Any, np.ndarray]:
+    """A CSR matrix of documents, and labels that are +1 for the first half of the classes."""
+    stored = load(name)
+    parts = (stored["data"].astype(float), stored["indices"], stored["indptr"])
+    X = scipy.sparse.csr_matrix(parts, shape=tuple(stored["shape"]))
+    if unit_rows:
+        norms = np.sqrt(np.asarray(X.multiply(X).sum(axis=1)).ravel())
+        X.data /= np.repeat(norms, np.diff(X.indptr))
+    classes = np.unique(stored["labels"])
+    return X, np.where(np.isin(stored["labels"], classes[: len(classes) // 2]), 1.0, -1.0)
+
+
+def protein() -> tuple[np.ndarray, np.ndarray]:
+    stored = load("protein")
+    X, y = stored["X"].astype(float), stored["y"].astype(float)
+    return (X - X.mean(axis=0)) / X.std(axis=0), y - y.mean()
+
+
+def tall(n: int = 463_715, p: int = 90) -> tuple[np.ndarray, np.ndarray]:
+    """Gaussian columns with correlation 0.8^|i − j|, and 20 coefficients of ±1 plus noise."""
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((n, p))
+    for rows in np.array_split(A, max(1, n // 4096)):
+        for j in range(1, p):
+            rows[:, j] = 0.8 * rows[:, j - 1] + 0.6 * rows[:, j]
+    truth = np.zeros(p)
+    truth[rng.choice(p, 20, replace=False)] = rng.choice([-1.0, 1.0], 20)
+    return A, A @ truth + rng.standard_normal(n)
+
+
+def ordered(n: int = 1_000_000, p: int = 1000) -> tuple[np.ndarray, np.ndarray]:
+    rng = np.random.default_rng(0)
+    return rng.standard_normal((n, p), np.float32), rng.standard_normal(n, np.float32)
