@@ -31,6 +31,7 @@ def solve_leading(rows_at: Callable[[Array], Array], right: Array, floor: Array,
     size = min(k, _BLOCK)
     blocks = -(-k // size)
     width = blocks * size
+    height = min(width, 2 * _BLOCK)
     count = trees.shared_max(trees.ceil_div(used, size))
     right = jnp.pad(right, (0, width - k))
     floor = jnp.pad(floor, (0, width - k), constant_values=1)
@@ -40,12 +41,20 @@ def solve_leading(rows_at: Callable[[Array], Array], right: Array, floor: Array,
         start = block * size
         rows = jnp.pad(rows_at(start + jnp.arange(size, dtype=start.dtype)), ((0, 0), (0, width - k)))
         panel = jnp.hstack([rows, _slice(right, start, size)[:, None], jnp.zeros_like(rows[:, :size])])
-        panel -= matmul(_slice(upper, start, size, 1).T, upper)
+
+        def subtract_group(group: Array, panel: Array) -> Array:
+            first = jnp.minimum(group * height, width - height)
+            done = _slice(upper, first, height)
+            unseen = first + jnp.arange(height, dtype=first.dtype) >= group * height
+            return panel - matmul(jnp.where(unseen, _slice(done, start, size, 1).T, 0), done)
+
+        panel = lax.fori_loop(0, trees.ceil_div(start, height), subtract_group, panel)
         inverse = _inverse_factor(_slice(panel, start, size, 1), _slice(floor, start, size))
         panel = jnp.hstack([matmul(inverse, panel)[:, : width + 1], inverse])
         return lax.dynamic_update_slice_in_dim(upper, panel, start, 0, allow_negative_indices=False)
 
-    upper = lax.fori_loop(0, count, factor, jnp.zeros((width, width + 1 + size), right.dtype))
+    empty = jnp.zeros((width, width + 1 + size), right.dtype)
+    upper = lax.fori_loop(0, count, factor, empty)
 
     def substitute(turn: Array, x: Array) -> Array:
         start = (count - 1 - turn) * size
@@ -66,8 +75,9 @@ def _inverse_factor(block: Array, floor: Array) -> Array:
     def eliminate(index: Array, table: Array) -> Array:
         row = _at(table, index)
         pivot = jnp.maximum(jnp.abs(_at(row, index)), _at(floor, index))
-        below = jnp.where(rows > index, table - row[:size, None] / pivot * row, table)
-        return jnp.where(rows == index, row * lax.rsqrt(pivot), below)
+        row /= jnp.sqrt(pivot)
+        below = jnp.where(rows > index, table - row[:size, None] * row, table)
+        return jnp.where(rows == index, row, below)
 
     table = jnp.hstack([block, np.eye(size, dtype=block.dtype)])
     return lax.fori_loop(jnp.int32(0), jnp.int32(size), eliminate, table)[:, size:]

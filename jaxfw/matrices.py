@@ -17,6 +17,7 @@ SLAB = 8
 _SLABS_PER_TURN = 512
 _CACHE_BYTES = 6 << 20
 _ROWS_PER_PART = 8192
+_PIECES = 4
 _TILE = 32
 
 Residual = Callable[[Array, Any], Array]
@@ -207,11 +208,20 @@ class Sparse(Matrix):
         return jnp.zeros(self.shape[0], terms.dtype).at[self.rows].add(terms, **UNCHECKED)
 
     def rmatvec(self, r: Array) -> Array:
-        # Written out, the sum fuses with the gather. A reduction would store every term.
-        sums = trees.total(
-            [self.values[:, i] * r.at[self.rows[:, i]].get(**UNCHECKED) for i in range(SLAB)]
-        )
-        return jnp.zeros(self.shape[1], sums.dtype).at[self.columns].add(sums, **UNCHECKED)
+        size = len(self.values) // _PIECES
+
+        # In a loop, r is an array. Outside one, XLA would compute its formula at every entry.
+        def add_piece(piece: Array, out: Array) -> Array:
+            values, rows, columns = (
+                lax.dynamic_slice_in_dim(u, piece * size, size, allow_negative_indices=False)
+                for u in (self.values, self.rows, self.columns)
+            )
+            terms = values * r.at[rows].get(**UNCHECKED)
+            # Written out, the sum fuses with the gather. A reduction would store every term.
+            sums = trees.total([terms[:, i] for i in range(SLAB)])
+            return out.at[columns].add(sums, **UNCHECKED)
+
+        return lax.fori_loop(0, _PIECES, add_piece, jnp.zeros(self.shape[1], r.dtype))
 
     def _walk(self, axes: Axes) -> "_Walk":
         first, stop = (self.starts.at[axes.indices + i].get(**UNCHECKED) for i in (0, 1))

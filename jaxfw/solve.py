@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfw import inputs, memory, methods, starts, trees
+from jaxfw import compiling, inputs, memory, methods, starts, trees
 from jaxfw.history import Recorder
 from jaxfw.monitor import RUNNING, Limits, Progress, first_true
 from jaxfw.problem import Problem
@@ -92,7 +92,7 @@ def solve(
     limits = _limits(solver, state, tol, rtol, max_steps, bool(history))
     run = _first_run(solver, state, history)
     if traced:
-        run = _advance(solver, run, key, limits, _NEVER, False)
+        run = jax.jit(_advance)(solver, run, key, limits, _NEVER, False)
         return _result(run, run.recorder and run.recorder.history)
 
     run = _advance_in_chunks(solver, run, key, limits)
@@ -103,7 +103,6 @@ def solve(
     return result
 
 
-@jax.jit
 def _advance(
     solver: Solver, run: _Run, key: Array | None, limits: Limits, checks: Any, may_grow: Any
 ) -> _Run:
@@ -173,7 +172,7 @@ def _advance_in_chunks(solver: Solver, run: _Run, key: Array | None, limits: Lim
     while True:
         larger = solver.next_capacity(run.state)
         began = time.perf_counter()
-        run = _advance(solver, run, key, limits, checks, larger is not None)
+        run = compiling.call(_advance, solver, run, key, limits, checks, larger is not None)
         if int(run.status) != RUNNING:
             return run
         if larger is not None and run.crowded:
