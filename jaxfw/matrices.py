@@ -223,8 +223,11 @@ class Sparse(Matrix):
 
         return lax.fori_loop(0, _PIECES, add_piece, jnp.zeros(self.shape[1], r.dtype))
 
+    def _extent(self, columns: Array) -> tuple[Array, Array]:
+        return self.starts.at[columns].get(**UNCHECKED), self.starts.at[columns + 1].get(**UNCHECKED)
+
     def _walk(self, axes: Axes) -> "_Walk":
-        first, stop = (self.starts.at[axes.indices + i].get(**UNCHECKED) for i in (0, 1))
+        first, stop = self._extent(axes.indices)
         counts = jnp.where(axes.lengths != 0, stop - first, 0)
         begins = jnp.cumulative_sum(counts, dtype=jnp.int32, include_initial=True)
         return _Walk(self, axes.lengths, begins, first - begins[:-1])
@@ -251,7 +254,12 @@ class Sparse(Matrix):
             return trees.on_leading(of_leading, scope.used, len(directions))
 
         # Write out a tile of columns, and multiply it by the later ones, which stay sparse.
-        k, walk = len(directions.indices), self._walk(directions)
+        # The long columns go first, so that they are read least often.
+        k = len(directions.indices)
+        first, stop = self._extent(directions.indices)
+        sizes = jnp.where(jnp.arange(k, dtype=jnp.int32) < scope.used, stop - first, -1)
+        order = lax.top_k(sizes.astype(jnp.float32), k)[1]
+        walk = self._walk(jax.tree.map(lambda u: u.at[order].get(**UNCHECKED), directions))
 
         def add_tile(tile: Array, tiles: Array) -> Array:
             first = jnp.minimum(tile * _TILE, scope.used)
@@ -270,8 +278,10 @@ class Sparse(Matrix):
 
         zero = jnp.zeros((k, -(-k // _TILE), _TILE), weights.dtype)
         count = trees.shared_max(trees.ceil_div(scope.used, _TILE))
-        lower = lax.fori_loop(0, count, add_tile, zero).reshape(k, -1)[:, :k]
-        return jnp.where(jnp.tri(k, dtype=bool), lower, lower.T)
+        tiles = lax.fori_loop(0, count, add_tile, zero)
+        rank = lax.top_k(-order.astype(jnp.float32), k)[1]
+        pairs = jnp.maximum(rank[:, None], rank) * (tiles.size // k) + jnp.minimum(rank[:, None], rank)
+        return tiles.ravel().at[pairs].get(**UNCHECKED)
 
     def row_norms_squared(self) -> Array:
         ones = jnp.ones(self.shape[1], self.values.dtype)
