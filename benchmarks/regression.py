@@ -94,20 +94,28 @@ WORKLOADS = {
 }
 
 
-def first_call(name: str) -> tuple[float, float]:
-    """Seconds, and the growth of the peak memory from before the data was made, over the data."""
+def first_call(name: str) -> float:
     workload = WORKLOADS[name]
     jax.config.update("jax_enable_x64", True)
-    jax.devices()
+    A, b = workload.arrays()
+    return measure.timed(lambda: workload.ours(A, b))[0]
+
+
+def peak_memory(name: str) -> tuple[float, int]:
+    """What making the data and solving add to the peak, over the data; and the peak before."""
+    workload = WORKLOADS[name]
+    jax.config.update("jax_enable_x64", True)
+    WORKLOADS["tall"].ours(*data.tall(n=40_000))  # Loads the compiler, whatever the data's size.
     before = measure.peak_bytes()
     A, b = workload.arrays()
-    seconds, _ = measure.timed(lambda: workload.ours(A, b))
-    return seconds, (measure.peak_bytes() - before) / (A.nbytes + b.nbytes)
+    workload.ours(A, b)
+    return (measure.peak_bytes() - before) / (A.nbytes + b.nbytes), before
 
 
 def compare(name: str, rounds: int) -> None:
     workload = WORKLOADS[name]
-    first, memory = measure.in_new_process(first_call, name)
+    first = measure.in_new_process(first_call, name)
+    memory, runtime = measure.in_new_process(peak_memory, name)
     A, b = workload.arrays()
     if not workload.is_met(A, b, x := workload.ours(A, b)):
         raise SystemExit(f"{name}: value and gap are {workload.value_and_gap(A, b, x)}.")
@@ -126,7 +134,7 @@ def compare(name: str, rounds: int) -> None:
         measure.milliseconds(times["jaxfw"]),
         f"Gram and {best}, {measure.milliseconds(times[best])}",
         f"{measure.ratio(times, 'jaxfw', best):.2f}",
-        f"{memory:.2f}" if A.nbytes > 1e8 else "",
+        f"{memory:.2f} × data + {runtime / 1e6:.0f} MB" if A.nbytes > 1e8 else "",
     )
 
 
@@ -138,7 +146,7 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     measure.print_setting("numpy", "daqp", "clarabel")
     measure.print_header(
-        "workload", "data", "first call", "later", "best peer", "ratio", "peak memory / data"
+        "workload", "data", "first call", "later", "best peer", "ratio", "peak memory"
     )
     for name in arguments.workloads or WORKLOADS:
         compare(name, arguments.rounds or (3 if name == "ordered" else 9))

@@ -1,7 +1,9 @@
 """l1-constrained logistic regression on three text sets, beside liblinear, skglm, celer and copt."""
 
 import argparse
+import contextlib
 import functools
+import io
 import statistics
 import time
 import warnings
@@ -65,17 +67,18 @@ def copt_pairwise(X: Any, y: np.ndarray, radius: float) -> np.ndarray:
     start = np.zeros(X.shape[1])
     start[0] = radius
     deadline = time.perf_counter() + COPT_SECONDS
-    return copt.minimize_frank_wolfe(
-        copt.loss.LogLoss(X, (y > 0).astype(float)).f_grad,
-        start,
-        copt.constraint.L1Ball(radius).lmo_pairwise,
-        x0_rep=(1.0, 0),
-        variant="pairwise",
-        jac=True,
-        tol=GAP,
-        max_iter=10**6,
-        callback=lambda _: time.perf_counter() < deadline,
-    ).x
+    with contextlib.redirect_stdout(io.StringIO()):
+        return copt.minimize_frank_wolfe(
+            copt.loss.LogLoss(X, (y > 0).astype(float)).f_grad,
+            start,
+            copt.constraint.L1Ball(radius).lmo_pairwise,
+            x0_rep=(1.0, 0),
+            variant="pairwise",
+            jac=True,
+            tol=GAP,
+            max_iter=10**6,
+            callback=lambda _: time.perf_counter() < deadline,
+        ).x
 
 
 def first_call(name: str, radius: float) -> float:

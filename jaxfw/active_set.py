@@ -1,6 +1,6 @@
 """The iterate as a convex combination of atoms, in arrays of a fixed size."""
 
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,11 @@ from jaxfw.sets.enumerated import EnumeratedSet
 from jaxfw.trees import Node, Tree, static
 
 
-_FEWEST_NEW_ATOMS = 31
+class Intake(NamedTuple):
+    """How many new atoms a round takes: ``usual`` if so many promise, more as the support grows."""
+
+    usual: int
+    most: int
 
 
 class WorkingSet(Node):
@@ -65,9 +69,9 @@ class Combination(Node):
         raise NotImplementedError
 
     def working_set(
-        self, domain: Set, x: Tree, g: Tree, best: Atom, size: int, new_atoms: int | None
+        self, domain: Set, x: Tree, g: Tree, best: Atom, size: int, intake: Intake
     ) -> tuple[Self, WorkingSet]:
-        """The active atoms, with the best atom for ``g`` and up to ``new_atoms`` in all beside."""
+        """The active atoms, the best atom for ``g``, and others that promise."""
         raise NotImplementedError
 
 
@@ -89,24 +93,31 @@ class VertexWeights(Combination):
         return self.replace(weights=self.weights.at[atom].add(weight))
 
     def working_set(
-        self, domain: Set, x: Array, g: Array, best: Array, size: int, new_atoms: int | None
+        self, domain: Set, x: Array, g: Array, best: Array, size: int, intake: Intake
     ) -> tuple[Self, WorkingSet]:
         assert isinstance(domain, EnumeratedSet)
         scores = domain.scores(g)
         level, count, worst = trees.fused(
-            sums=[self.weights * scores, self.mask.astype(jnp.int32)], most=[jnp.where(self.mask, scores, -jnp.inf)]
+            sums=[self.weights * scores, self.mask.astype(jnp.int32)],
+            most=[jnp.where(self.mask, scores, -jnp.inf)],
         )
         excess = (scores - level) / jnp.maximum(worst - scores[best], jnp.finfo(g.dtype).tiny)
         # First the pair that makes sure of progress, then the active atoms, then the best others.
         # If the active atoms do not all fit, those nearest to balance sit this round out.
         rank = jnp.where(self.mask, jnp.where(scores >= worst, 4, 2 + jnp.abs(excess)), -excess)
         slots = largest(jnp.where(jnp.arange(len(rank), dtype=best.dtype) == best, 5, rank), size)
-        weights, scores = (u.at[slots].get(**trees.UNCHECKED) for u in (self.weights, scores - level))
+        weights, scores = (
+            u.at[slots].get(**trees.UNCHECKED) for u in (self.weights, scores - level)
+        )
         flags = (weights > 0, (weights == 0) & (scores < 0))
         held, promising = trees.fused([flag.astype(jnp.int32) for flag in flags])
-        wanted = jnp.maximum(_FEWEST_NEW_ATOMS, 2 * held) if new_atoms is None else new_atoms
-        used = jnp.minimum(held + jnp.clip(promising, 1, wanted), size)
-        return self, WorkingSet(slots, weights, used, count - held, scores, domain.directions(slots))
+        wanted = jnp.clip(promising, 1, jnp.maximum(intake.usual, 2 * held))
+        # The work goes by blocks of 32, so atoms that nearly promise ride along for nothing.
+        used = jnp.minimum(32 * trees.ceil_div(held + wanted, 32), held + intake.most)
+        used = jnp.minimum(used, size)
+        return self, WorkingSet(
+            slots, weights, used, count - held, scores, domain.directions(slots)
+        )
 
 
 class ActiveSet(Combination):
@@ -189,10 +200,10 @@ class ActiveSet(Combination):
         return seated.replace(weights=seated.weights.at[slot].add(weight))
 
     def working_set(
-        self, domain: Set, x: Tree, g: Tree, best: Atom, size: int, new_atoms: int | None
+        self, domain: Set, x: Tree, g: Tree, best: Atom, size: int, intake: Intake
     ) -> tuple[Self, WorkingSet]:
         candidates = jax.tree.map(lambda u: u[None], best)
-        new_atoms = min(new_atoms or _FEWEST_NEW_ATOMS, size)
+        new_atoms = min(intake.usual, size)
         others = domain.next_atoms(g, new_atoms - 1) if new_atoms > 1 else None
         if others is not None:
             candidates = jax.tree.map(lambda *u: jnp.concatenate(u), candidates, others)
@@ -210,7 +221,14 @@ class ActiveSet(Combination):
         offsets = trees.subtract(vertices, jax.tree.map(lambda u: u[None], x))
         scores = jax.vmap(lambda d, v: trees.dot(g, d) + domain.penalty(v))(offsets, vertices)
         scores -= trees.dot(active.weights[slots], scores)
-        return active, WorkingSet(slots, active.weights[slots], jnp.sum(usable, dtype=jnp.int32), jnp.int32(0), scores, offsets)
+        return active, WorkingSet(
+            slots,
+            active.weights[slots],
+            jnp.sum(usable, dtype=jnp.int32),
+            jnp.int32(0),
+            scores,
+            offsets,
+        )
 
     def resized(self, domain: Set, capacity: int) -> Self:
         """The same point in another number of slots. The lightest atoms join the remainder."""

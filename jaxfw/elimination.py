@@ -16,7 +16,9 @@ from jaxfw.trees import matmul
 _BLOCK = 32
 
 
-def solve_leading(rows_at: Callable[[Array], Array], right: Array, floor: Array, used: Array) -> Array:
+def solve_leading(
+    rows_at: Callable[[Array], Array], right: Array, floor: Array, used: Array
+) -> Array:
     """Solve ``M x = right`` by a blocked LDLᵀ, where M is the identity after ``used`` rows.
 
     Pivots are made positive and at least ``floor``, so an indefinite M gives way to a definite one.
@@ -39,8 +41,12 @@ def solve_leading(rows_at: Callable[[Array], Array], right: Array, floor: Array,
     def factor(block: Array, upper: Array) -> Array:
         """Fill in a block row of the factor. Beside it go the right side and a block's inverse."""
         start = block * size
-        rows = jnp.pad(rows_at(start + jnp.arange(size, dtype=start.dtype)), ((0, 0), (0, width - k)))
-        panel = jnp.hstack([rows, _slice(right, start, size)[:, None], jnp.zeros_like(rows[:, :size])])
+        rows = jnp.pad(
+            rows_at(start + jnp.arange(size, dtype=start.dtype)), ((0, 0), (0, width - k))
+        )
+        panel = jnp.hstack(
+            [rows, _slice(right, start, size)[:, None], jnp.zeros_like(rows[:, :size])]
+        )
 
         def subtract_group(group: Array, panel: Array) -> Array:
             first = jnp.minimum(group * height, width - height)

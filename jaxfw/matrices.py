@@ -53,12 +53,14 @@ class Scope(Node):
     """How little of a Hessian will do.
 
     Only the first ``used`` directions matter. A tall matrix may be cut into interleaved parts,
-    of which ``parts`` are read, from ``first_part`` on.
+    of which ``parts`` are read, from ``first_part`` on. ``decisive`` says that an exact Hessian
+    would probably end the run, and so is worth a few passes over the data.
     """
 
     used: Array
     first_part: Array
     parts: Array
+    decisive: Array
 
 
 class Matrix(Node):
@@ -113,11 +115,14 @@ class Matrix(Node):
 
 
 def _weighted_gram(images: Array, weights: Array, centred: bool) -> Array:
-    if centred:
-        mass = jnp.sum(weights)
-        images = images - matmul(images, weights)[:, None] / jnp.where(mass > 0, mass, 1)
-    scaled = images * jnp.sqrt(weights)
-    return matmul(scaled, scaled.T)
+    """The Gram matrix of the columns of ``images``, (n, k)."""
+    images = _centre(images, weights) if centred else images
+    return matmul(images.T * weights, images)
+
+
+def _centre(images: Array, weights: Array) -> Array:
+    mass = jnp.sum(weights)
+    return images - matmul(weights, images) / jnp.where(mass > 0, mass, 1)
 
 
 class Dense(Matrix):
@@ -135,12 +140,13 @@ class Dense(Matrix):
         return matmul(self.array[:, axes.indices], axes.lengths)
 
     def images(self, directions: Directions) -> Array:
-        return self._row_images(slice(None), directions)
+        return self._row_images(None, directions).T
 
     def _row_images(self, rows: Any, directions: Directions) -> Array:
+        block = self.array if rows is None else self.array.at[rows].get(**CLIPPED)
         if isinstance(directions, Axes):
-            return (self.array[rows][:, directions.indices] * directions.lengths).T
-        return trees.inner_products(directions, self.array[rows])
+            return block.at[:, directions.indices].get(**UNCHECKED) * directions.lengths
+        return trees.inner_products(block, directions)
 
     def row_norms_squared(self) -> Array:
         return jnp.sum(self.array**2, axis=1)
@@ -169,12 +175,15 @@ class Dense(Matrix):
     def gram(self, directions: Directions, weights: Array, centred: bool, scope: Scope) -> Array:
         n = self.shape[0]
         parts = -(-n // _ROWS_PER_PART)
-        count = jnp.minimum(scope.parts, parts).astype(jnp.int32)
 
         def of_leading(size: int) -> Array:
             leading = trees.take(directions, slice(size))
             if parts <= 2:
-                return _weighted_gram(self.images(leading), weights, centred)
+                return _weighted_gram(self._row_images(None, leading), weights, centred)
+
+            # A pass is bound by memory, and takes as long as some 12 multiply-adds an entry.
+            cheap = isinstance(directions, Axes) and size**2 <= 2 * 12 * self.shape[1]
+            count = jnp.where(scope.decisive & cheap, parts, jnp.minimum(scope.parts, parts))
 
             def add_part(turn: Array, gram: Array) -> Array:
                 rows = parts * jnp.arange(-(-n // parts), dtype=jnp.int32)
@@ -224,7 +233,9 @@ class Sparse(Matrix):
         return lax.fori_loop(0, _PIECES, add_piece, jnp.zeros(self.shape[1], r.dtype))
 
     def _extent(self, columns: Array) -> tuple[Array, Array]:
-        return self.starts.at[columns].get(**UNCHECKED), self.starts.at[columns + 1].get(**UNCHECKED)
+        return self.starts.at[columns].get(**UNCHECKED), self.starts.at[columns + 1].get(
+            **UNCHECKED
+        )
 
     def _walk(self, axes: Axes) -> "_Walk":
         first, stop = self._extent(axes.indices)
@@ -249,7 +260,7 @@ class Sparse(Matrix):
         if not isinstance(directions, Axes):
 
             def of_leading(size: int) -> Array:
-                return _weighted_gram(self.images(directions[:size]), weights, centred)
+                return _weighted_gram(self.images(directions[:size]).T, weights, centred)
 
             return trees.on_leading(of_leading, scope.used, len(directions))
 
@@ -264,13 +275,15 @@ class Sparse(Matrix):
         def add_tile(tile: Array, tiles: Array) -> Array:
             first = jnp.minimum(tile * _TILE, scope.used)
             block = walk.columns(first, jnp.minimum(first + _TILE, scope.used), _TILE)
-            if centred:
-                block -= matmul(weights, block) / jnp.maximum(jnp.sum(weights), _tiny(weights))
+            block = _centre(block, weights) if centred else block
 
             def add(tiles: Array, owners: Array, rows: Array, values: Array) -> Array:
                 values *= weights.at[rows].get(**UNCHECKED)
                 products = trees.total(
-                    [values[:, i, None] * block.at[rows[:, i]].get(**UNCHECKED) for i in range(SLAB)]
+                    [
+                        values[:, i, None] * block.at[rows[:, i]].get(**UNCHECKED)
+                        for i in range(SLAB)
+                    ]
                 )
                 return tiles.at[owners, tile].add(products, **UNCHECKED)
 
@@ -280,7 +293,9 @@ class Sparse(Matrix):
         count = trees.shared_max(trees.ceil_div(scope.used, _TILE))
         tiles = lax.fori_loop(0, count, add_tile, zero)
         rank = lax.top_k(-order.astype(jnp.float32), k)[1]
-        pairs = jnp.maximum(rank[:, None], rank) * (tiles.size // k) + jnp.minimum(rank[:, None], rank)
+        pairs = jnp.maximum(rank[:, None], rank) * (tiles.size // k) + jnp.minimum(
+            rank[:, None], rank
+        )
         return tiles.ravel().at[pairs].get(**UNCHECKED)
 
     def row_norms_squared(self) -> Array:
@@ -330,10 +345,6 @@ def _last_at_most(ascending: Array, queries: Array) -> Array:
     row = jnp.sum(table[1:, 0] <= queries[:, None], axis=1, dtype=jnp.int32)
     within = table.at[row].get(**UNCHECKED)[:, 1:] <= queries[:, None]
     return row * width + jnp.sum(within, axis=1, dtype=jnp.int32)
-
-
-def _tiny(like: Array) -> float:
-    return float(jnp.finfo(like.dtype).tiny)
 
 
 def round_up(count: int) -> int:

@@ -46,7 +46,10 @@ def minimise_on_simplex(
     mass, weighted, low, high, last = trees.fused(
         sums=[start, start * slopes],
         least=[jnp.where(usable, slopes, jnp.inf)],
-        most=[jnp.where(start > 0, slopes, -jnp.inf), jnp.where(usable, slots.astype(start.dtype), 0)],
+        most=[
+            jnp.where(start > 0, slopes, -jnp.inf),
+            jnp.where(usable, slots.astype(start.dtype), 0),
+        ],
     )
     spread = high - low
 
@@ -111,5 +114,7 @@ def minimise_on_simplex(
             unfinished=(choice > 0) & ((high - low)[choice] > reduction * spread),
         )
 
-    search = _Search(start, slopes, weighted / mass, jnp.zeros_like(usable), jnp.int32(0), spread > 0)
+    search = _Search(
+        start, slopes, weighted / mass, jnp.zeros_like(usable), jnp.int32(0), spread > 0
+    )
     return lax.while_loop(lambda s: s.unfinished & (s.turns < max_turns), turn, search).weights

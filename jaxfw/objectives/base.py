@@ -78,9 +78,7 @@ class Objective(Node):
         """Value, gradient and image. An image that is known saves computing it."""
         return Evaluation(*jax.value_and_grad(self.value_at)(x, None), None)
 
-    def hessian(
-        self, x: Tree, image: Tree, directions: Directions, scope: Scope
-    ) -> Array:
+    def hessian(self, x: Tree, image: Tree, directions: Directions, scope: Scope) -> Array:
         """The Hessian at ``x`` between k directions, (k, k), as far as ``scope`` asks."""
         k = trees.length(directions)
         width = min(k, _PRODUCTS_AT_ONCE)

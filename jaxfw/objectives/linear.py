@@ -91,9 +91,7 @@ class LinearModel(Objective):
         gradient = gradient if self.linear is None else gradient + self.linear
         return Evaluation(self._value(x, predictions), gradient.reshape(x.shape), image)
 
-    def hessian(
-        self, x: Array, image: Array, directions: Directions, scope: Scope
-    ) -> Array:
+    def hessian(self, x: Array, image: Array, directions: Directions, scope: Scope) -> Array:
         weights = jnp.maximum(self.loss.curvature(self._predictions(image), self.targets), 0)
         gram = self.matrix.gram(directions, weights / len(image), self.intercept, scope)
         if isinstance(directions, Axes):

@@ -49,9 +49,7 @@ class Quadratic(Objective):
         image = self.image(x) if image is None else image
         return Evaluation(self.value_at(x, image), (image + self.linear).reshape(x.shape), image)
 
-    def hessian(
-        self, x: Array, image: Array, directions: Directions, scope: Scope
-    ) -> Array:
+    def hessian(self, x: Array, image: Array, directions: Directions, scope: Scope) -> Array:
         def of_leading(size: int) -> Array:
             leading = trees.take(directions, slice(size))
             return matrices.along(leading, self.matrix.images(leading))

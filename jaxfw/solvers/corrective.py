@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfw import trees
-from jaxfw.active_set import ActiveSet, Combination, WorkingSet
+from jaxfw.active_set import ActiveSet, Combination, Intake, WorkingSet
 from jaxfw.lines import trusted_change, value_noise
 from jaxfw.matrices import Axes, Scope
 from jaxfw.problem import Linearisation
@@ -49,12 +49,20 @@ class Corrective(Solver):
         assert state.active is not None and state.capacity is not None
         objective, domain, local = self.problem.objective, self.problem.domain, state.local
         active, working = state.active.working_set(
-            domain, state.x, local.gradient, local.atom, state.capacity, self.atoms_per_round
+            domain,
+            state.x,
+            local.gradient,
+            local.atom,
+            state.capacity,
+            self._intake(state.capacity),
         )
 
-        scope = Scope(working.used, (state.steps & 1023) * state.sample_parts, state.sample_parts)
-        hessian = objective.hessian(state.x, local.image, working.directions, scope)
         usable = jnp.arange(len(working.slots), dtype=jnp.int32) < working.used
+        knocking = jnp.sum(usable & (working.weights == 0) & (working.scores < 0), dtype=jnp.int32)
+        decisive = objective.is_quadratic & (knocking < state.atom_count // 2)
+        parts = state.sample_parts
+        scope = Scope(working.used, (state.steps & 1023) * parts, parts, decisive)
+        hessian = objective.hessian(state.x, local.image, working.directions, scope)
         target = minimise_on_simplex(
             hessian, working.scores, working.weights, usable, _MODEL_REDUCTION, _MODEL_TURNS
         )
@@ -72,6 +80,14 @@ class Corrective(Solver):
             atom_count=working.left_out + jnp.sum(trial.weights > 0, dtype=jnp.int32),
             sample_parts=jnp.minimum(jnp.where(misled, 4, 1) * state.sample_parts, 1 << 16),
         )
+
+    def _intake(self, capacity: int) -> Intake:
+        if self.atoms_per_round is not None:
+            return Intake(self.atoms_per_round, self.atoms_per_round)
+        if not isinstance(self.problem.domain, EnumeratedSet):
+            return Intake(16, capacity)
+        # Where a gradient is dear beside a Hessian, more atoms a round save more than they cost.
+        return Intake(31 if self.problem.objective.reads_columns else 95, capacity)
 
     def _search(
         self,
@@ -100,7 +116,9 @@ class Corrective(Solver):
             change = size * slope + trusted_change(excess, bend / 2, noise)
             accepted = (change <= 1e-4 * size * slope) & jnp.isfinite(there.gap)
             shrink = jnp.where(bend > 0, jnp.clip(-size * slope / bend, 0.1, 0.5), 0.1)
-            hopeless = (last.tries + 2 >= _MAX_TRIES) | (jnp.abs(change) <= trees.epsilon(x) * noise)
+            hopeless = (last.tries + 2 >= _MAX_TRIES) | (
+                jnp.abs(change) <= trees.epsilon(x) * noise
+            )
             next_size = jnp.where(hopeless, 0, shrink * size)
             return _Trial(
                 weights, x, there, bend / size**2, next_size, accepted | (size == 0), last.tries + 1
