@@ -1,4 +1,4 @@
-"""l1-constrained logistic regression on three text sets, beside liblinear, skglm, celer and copt."""
+"""l1-constrained logistic regression on text, beside liblinear, skglm, celer and copt."""
 
 import argparse
 import contextlib

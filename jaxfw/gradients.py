@@ -1,9 +1,6 @@
 """Where a step's gradient comes from."""
 
-from typing import Any
 
-import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfw import trees

@@ -25,6 +25,7 @@ def float_dtype(dtype: Any = None) -> np.dtype:
 
 def as_numbers(value: Any, name: str) -> Any:
     """A NumPy view of ``value``, or a JAX array if it is one already or is being traced."""
+    array: Any
     if isinstance(value, jax.Array) or trees.is_traced(value):
         array = jnp.asarray(value) if not isinstance(value, jax.Array) else value
     else:

@@ -127,8 +127,8 @@ def corrective(
         problem: what to solve.
         capacity: the most atoms in a round, which costs O(capacity³). By default it grows as
             needed on concrete input, and is at most 256 under jit.
-        atoms_per_round: the most new atoms in a round. The default grows with the support. A set that
-            has only ``lmo`` gives one.
+        atoms_per_round: the most new atoms in a round. The default grows with the support.
+            A set that has only ``lmo`` gives one.
 
     >>> import jaxfw as fw
     >>> problem = fw.Problem(lambda x: x @ x, fw.sets.Simplex(4))

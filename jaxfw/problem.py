@@ -67,7 +67,7 @@ class Problem(Node):
         Where no data fixes the dtype, a point given as floating arrays keeps its own.
         """
         template = self.domain.template(self.dtype)
-        structure = jax.tree.structure(template)
+        structure: Any = jax.tree.structure(template)
         try:
             leaves = structure.flatten_up_to(x)
         except ValueError:

@@ -16,6 +16,7 @@ class _Search(Node):
     slopes: Array
     level: Array  # The mean slope under the weights.
     barred: Array  # Zero weights that stay out of the Newton step until its face is solved.
+    face_solved: Array
     turns: Array
     unfinished: Array
 
@@ -104,17 +105,27 @@ def minimise_on_simplex(
             least=[jnp.where(usable, new_slopes, jnp.inf)],
             most=[jnp.where(points > 0, new_slopes, -jnp.inf)],
         )
-        choice = jnp.argmin(jnp.where(changes < 0, changes, 0))
+        # On the way down to a face, pairwise steps would keep bringing back what was dropped.
+        last_resort = ~search.face_solved & (jnp.arange(len(points)) == 1)
+        gains = jnp.where(last_resort, -jnp.finfo(changes.dtype).tiny, changes)
+        choice = jnp.argmin(jnp.where(changes < 0, gains, 0))
         return _Search(
             weights=points[choice],
             slopes=new_slopes[choice],
             level=levels[choice] / mass,
             barred=(lowest < 0) & (search.barred | (free & (points[choice] == 0))),
+            face_solved=lowest >= 0,
             turns=search.turns + 1,
             unfinished=(choice > 0) & ((high - low)[choice] > reduction * spread),
         )
 
     search = _Search(
-        start, slopes, weighted / mass, jnp.zeros_like(usable), jnp.int32(0), spread > 0
+        start,
+        slopes,
+        weighted / mass,
+        jnp.zeros_like(usable),
+        jnp.bool_(True),
+        jnp.int32(0),
+        spread > 0,
     )
     return lax.while_loop(lambda s: s.unfinished & (s.turns < max_turns), turn, search).weights

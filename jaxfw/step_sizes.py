@@ -130,7 +130,7 @@ class Backtracking(StepSize):
     """
 
     def choose(self, line: Line, memory: Array, steps: Array, share: float) -> tuple[Array, Array]:
-        def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def attempt(carry: tuple) -> tuple:
             curvature, _, _, tries = carry
             size = line.minimiser(curvature)
             holds = line.change(size)[0] <= size * (line.slope + size * curvature / 2)

@@ -16,7 +16,7 @@ from jax.typing import ArrayLike, DTypeLike
 Tree = Any
 _LONG = 4096
 
-# Options of ``array.at[...]`` for indices built here, where the checks would cost more than the work.
+# Options of ``array.at[...]`` for indices built here, whose checks would cost the most.
 UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 CLIPPED: dict[str, Any] = {"mode": "clip", "wrap_negative_indices": False}
 

@@ -51,7 +51,7 @@ class Loss(Node):
         """
         eps = trees.epsilon(z)
 
-        def turn(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def turn(carry: tuple) -> tuple:
             shift, low, high, turns, _ = carry
             slopes = self.slope(z + shift, y)
             slope = jnp.sum(slopes)
