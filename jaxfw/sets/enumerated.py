@@ -139,6 +139,17 @@ class L1Ball(EnumeratedSet):
     def first_atom(self, dtype: Any) -> Array:
         return jnp.int32(0)
 
+    def best_atom(self, g: Array) -> Array:
+        """The same as from ``scores``, at half the cost."""
+        index = lax.argmax(jnp.abs(g).ravel(), 0, jnp.int32)
+        slope = g.ravel().at[index].get(**trees.UNCHECKED)
+        vertex = jnp.where(slope < 0, 1 + index, 1 + g.size + index)
+        return jnp.where(jnp.abs(slope) > self._price, vertex, 0)
+
+    @property
+    def _price(self) -> Any:
+        return 0
+
     def combine(self, weights: Array) -> Array:
         positive, negative = weights[1:].reshape(2, *self.shape)
         return self.radius * (positive - negative)
@@ -204,6 +215,10 @@ class L1Penalty(L1Ball):
 
     def is_valid(self) -> Array:
         return super().is_valid() & (self.weight > 0)
+
+    @property
+    def _price(self) -> Any:
+        return self.weight
 
     def scores(self, g: Array) -> Array:
         cost = jnp.where(jnp.arange(self.atom_count) > 0, self.weight * self.radius, 0)
