@@ -1,6 +1,5 @@
 """Where a step's gradient comes from."""
 
-
 from jax import Array, lax
 
 from jaxfw import trees

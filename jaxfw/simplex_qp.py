@@ -4,10 +4,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfw import trees
-from jaxfw.elimination import solve_leading
+from jaxfw.linear_systems import conjugate_gradients, solve_leading
 from jaxfw.trees import CLIPPED, Node, matmul
 
 _ARC = (1.0, 0.5, 0.25, 0.1, 0.0)  # Shares of the Newton step. 0 stands for the longest feasible.
+_FEW = 64
 _RIDGE = 8  # In units of the rounding error, which it has to outweigh.
 
 
@@ -69,8 +70,18 @@ def minimise_on_simplex(
             return system + jnp.where(on_diagonal, ridge, 0)
 
         right = jnp.where(others, slopes[pivot] - slopes, 0)
-        step = solve_leading(rows_at, right, ridge, last.astype(jnp.int32) + 1)
-        step = jnp.where(others, step, 0)
+
+        def times(v: Array) -> Array:
+            plain, shifted = trees.fused([v, shift * v])
+            return jnp.where(others, matmul(v, hessian) - shift * plain - shifted + ridge * v, 0)
+
+        # Conjugate gradients get the time that elimination would take, which does the rest.
+        used = last.astype(jnp.int32) + 1
+        scales = jnp.where(others, jnp.abs(diagonal - 2 * shift), 0) + ridge
+        allowed = jnp.where(used > _FEW, used // 5, 0)
+        step, solved = conjugate_gradients(times, right, scales, reduction / 4, allowed)
+        exact = solve_leading(rows_at, right, ridge, jnp.where(solved, 0, used))
+        step = jnp.where(others, jnp.where(solved, step, exact), 0)
         return jnp.where(free & ~others, -trees.dot(step, ones), step)
 
     def pairwise_point(weights: Array, slopes: Array, best: Array, worst: Array) -> Array:

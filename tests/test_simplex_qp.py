@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxfw.elimination import solve_leading
+from jaxfw.linear_systems import solve_leading
 from jaxfw.simplex_qp import minimise_on_simplex
 from tests import references as ref
 

@@ -1,4 +1,4 @@
-"""Solve a symmetric system whose size is traced, at a cost that follows that size.
+"""Symmetric systems whose size is traced, solved at a cost that follows that size.
 
 LAPACK would factor the whole buffer. Its threads also fight with XLA's, which made a
 factorisation of size 256 take anything from 1 to 80 ms.
@@ -14,6 +14,30 @@ from jaxfw import trees
 from jaxfw.trees import matmul
 
 _BLOCK = 32
+
+
+def conjugate_gradients(
+    times: Callable[[Array], Array], right: Array, scales: Array, reduction: float, allowed: Array
+) -> tuple[Array, Array]:
+    """Try to solve ``times(x) = right``, whose diagonal is ``scales``, in ``allowed`` iterations.
+
+    Returns x, and whether the residual shrank by ``reduction``.
+    """
+
+    def iterate(carry: tuple) -> tuple:
+        x, residual, direction, size, count = carry
+        image = times(direction)
+        step = size / jnp.maximum(matmul(direction, image), 0)  # Negative curvature ends in NaN.
+        residual -= step * image
+        new_size = matmul(residual, residual / scales)
+        following = residual / scales + new_size / size * direction
+        return x + step * direction, residual, following, new_size, count + 1
+
+    size = matmul(right, right / scales)
+    goal = reduction**2 * size
+    start = (jnp.zeros_like(right), right, right / scales, size, jnp.zeros_like(allowed))
+    x, _, _, size, _ = lax.while_loop(lambda c: (c[3] > goal) & (c[4] < allowed), iterate, start)
+    return x, size <= goal
 
 
 def solve_leading(

@@ -1,0 +1,115 @@
+"""What objectives ask of a matrix, dense or sparse."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfw import trees
+from jaxfw.trees import Node, matmul, static
+
+Residual = Callable[[Array, Any], Array]
+
+
+class Axes(Node):
+    """k multiples of unit vectors: the i-th is ``lengths[i]`` at flat position ``indices[i]``."""
+
+    indices: Array
+    lengths: Array
+
+    def dense(self, like: Array) -> Array:
+        """The vectors written out, (k, *like.shape)."""
+        hits = self.indices[:, None] == jnp.arange(like.size, dtype=self.indices.dtype)
+        return jnp.where(hits, self.lengths[:, None], 0).reshape(-1, *like.shape)
+
+    def inner_products(self) -> Array:
+        same = self.indices[:, None] == self.indices
+        return jnp.where(same, self.lengths[:, None] * self.lengths, 0)
+
+
+Directions = Any  # Axes, or a stack of points.
+
+
+def along(directions: Directions, stack: Any) -> Array:
+    """The inner products of m points with k directions, (m, k)."""
+    if isinstance(directions, Axes):
+        return stack.reshape(len(stack), -1)[:, directions.indices] * directions.lengths
+    return trees.inner_products(stack, directions)
+
+
+class Scope(Node):
+    """How little of a Hessian will do.
+
+    Only the first ``used`` directions matter. A tall matrix may be cut into interleaved parts,
+    of which ``parts`` are read, from ``first_part`` on. ``decisive`` says that an exact Hessian
+    would probably end the run, and so is worth a few passes over the data.
+    """
+
+    used: Array
+    first_part: Array
+    parts: Array
+    decisive: Array
+
+
+class Matrix(Node):
+    """An (n, p) linear operator."""
+
+    shape: tuple[int, int] = static()
+
+    reads_columns: ClassVar[bool] = False
+    """Whether many columns cost less to read than the whole matrix."""
+
+    def matvec(self, x: Array) -> Array:
+        """``A @ x``."""
+        raise NotImplementedError
+
+    def rmatvec(self, r: Array) -> Array:
+        """``r @ A``."""
+        raise NotImplementedError
+
+    def matvec_axes(self, axes: Axes) -> Array:
+        """``A`` times the sum of ``axes``, reading only their columns."""
+        raise NotImplementedError
+
+    def images(self, directions: Directions) -> Array:
+        """``A`` times each of k directions, (k, n)."""
+        raise NotImplementedError
+
+    def row_norms_squared(self) -> Array:
+        raise NotImplementedError
+
+    def sweep(self, x: Array, residual: Residual, y: Any) -> tuple[Array, Array]:
+        """``z = A @ x`` and ``residual(z, y) @ A``, where ``residual`` works row by row."""
+        z = self.matvec(x)
+        return z, self.rmatvec(residual(z, y))
+
+    def gram(self, directions: Directions, weights: Array, centred: bool, scope: Scope) -> Array:
+        """``Dᵀ Aᵀ diag(weights) A D`` for k directions, (k, k).
+
+        ``centred`` first takes the weighted mean out of each image.
+        """
+        raise NotImplementedError
+
+    def norm_squared(self) -> Array:
+        """The largest eigenvalue of ``AᵀA``, by power iteration with a 1 % margin."""
+        start = jax.random.normal(jax.random.key(0), self.shape[1:], trees.dtype_of(self))
+
+        def iterate(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            image = self.rmatvec(self.matvec(carry[0]))
+            norm = jnp.linalg.norm(image)
+            return image / jnp.where(norm > 0, norm, 1), norm
+
+        return 1.01 * lax.fori_loop(0, 64, iterate, (start, jnp.zeros((), start.dtype)))[1]
+
+
+def weighted_gram(images: Array, weights: Array, centred: bool) -> Array:
+    """The Gram matrix of the columns of ``images``, (n, k)."""
+    images = centre(images, weights) if centred else images
+    return matmul(images.T * weights, images)
+
+
+def centre(images: Array, weights: Array) -> Array:
+    mass = jnp.sum(weights)
+    return images - matmul(weights, images) / jnp.where(mass > 0, mass, 1)
