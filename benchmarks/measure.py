@@ -1,14 +1,16 @@
 """How the benchmarks time, weigh and print."""
 
+import functools
 import importlib.metadata
 import multiprocessing
 import os
+import pathlib
 import platform
 import resource
 import statistics
 import sys
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
@@ -23,14 +25,45 @@ def timed(run: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - began, answer
 
 
-def race(runners: dict[str, Callable[[], Any]], rounds: int) -> dict[str, list[float]]:
+def race(
+    runners: dict[str, Callable[[], Any]], rounds: int, settle: float = _SETTLE_SECONDS
+) -> dict[str, list[float]]:
     """Time the runners in turn, ``rounds`` times over, after a call each that is not counted."""
     times: dict[str, list[float]] = {name: [] for name in runners}
     for _ in range(rounds + 1):
         for name, run in runners.items():
-            time.sleep(_SETTLE_SECONDS)
+            time.sleep(settle)
             times[name].append(timed(run)[0])
     return {name: seconds[1:] for name, seconds in times.items()}
+
+
+@jax.jit
+def take_steps(solver: Any, state: Any, key: jax.Array, count: Any) -> Any:
+    """``count`` steps in one compiled loop, with no checks."""
+
+    def step(_: jax.Array, state: Any) -> Any:
+        return solver.step(state, jax.random.fold_in(key, state.steps))
+
+    return jax.lax.fori_loop(0, count, step, state)
+
+
+def progress(solver: Any, seconds: float, seed: int = 0) -> Iterator[tuple[float, Any]]:
+    """The time spent stepping and the state, at ever wider intervals. Compiling is left out."""
+    key, state = jax.random.key(seed), solver.init()
+    jax.block_until_ready(take_steps(solver, state, key, 0))
+    spent, count = 0.0, 1
+    while spent < seconds:
+        took, state = timed(functools.partial(take_steps, solver, state, key, count))
+        spent += took
+        count = max(1, min(2 * count, int(count * spent / took / 8)))
+        yield spent, state
+
+
+def save(figure: Any, name: str) -> None:
+    path = pathlib.Path("docs", "figures", f"{name}.png")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=80)
+    print(f"Saved {path}")
 
 
 def fastest(times: dict[str, list[float]], names: Iterable[str]) -> str:

@@ -26,10 +26,11 @@ class Workload:
     rtol: float = 0
     optimum: float | None = None
 
+    def domain(self, p: int) -> fw.sets.Set:
+        return fw.sets.L1Ball(p, self.radius) if self.radius else fw.sets.Ordered(p, -1, 1)
+
     def problem(self, A: np.ndarray, b: np.ndarray) -> fw.Problem:
-        p = A.shape[1]
-        domain = fw.sets.L1Ball(p, self.radius) if self.radius else fw.sets.Ordered(p, -1, 1)
-        return fw.Problem(fw.objectives.least_squares(A, b, self.l2), domain)
+        return fw.Problem(fw.objectives.least_squares(A, b, self.l2), self.domain(A.shape[1]))
 
     def ours(self, A: np.ndarray, b: np.ndarray) -> np.ndarray:
         return np.asarray(fw.solve(self.problem(A, b), tol=self.tol, rtol=self.rtol).x)
@@ -56,9 +57,12 @@ class Workload:
         return gap <= max(self.tol, self.rtol * abs(value)) and on_optimum
 
     def peer(self, A: np.ndarray, b: np.ndarray, solver: Any, tol: float) -> np.ndarray:
-        n, p = A.shape
-        Q = (A.T @ A).astype(float) / n + self.l2 * np.eye(p)
-        c = -(b @ A).astype(float) / n
+        Q = (A.T @ A).astype(float) / len(b) + self.l2 * np.eye(A.shape[1])
+        return self.minimise(Q, -(b @ A).astype(float) / len(b), solver, tol)
+
+    def minimise(self, Q: np.ndarray, c: np.ndarray, solver: Any, tol: float) -> np.ndarray:
+        """The minimiser of ``½ xᵀQx + cᵀx`` on the set, where Q includes the ridge."""
+        p = len(c)
         if not self.radius:
             C = np.eye(p + 1, p, -1) - np.eye(p + 1, p)
             return solver(Q, c, C, np.r_[1, np.zeros(p - 1), 1], tol)

@@ -1,8 +1,21 @@
 """Frank-Wolfe solvers for JAX: feasible, sparse answers with a certificate."""
 
-from jaxfw import objectives, sets, step_sizes
+from jaxfw import batch_sizes, gradients, objectives, sets, step_sizes
 from jaxfw.history import History
-from jaxfw.methods import away_step, blended_pairwise, corrective, frank_wolfe, pairwise
+from jaxfw.methods.deterministic import (
+    away_step,
+    blended_pairwise,
+    corrective,
+    frank_wolfe,
+    pairwise,
+)
+from jaxfw.methods.projected import accelerated_gradient, projected_sgd, vrpsg
+from jaxfw.methods.stochastic import (
+    semi_stochastic,
+    stochastic_away_step,
+    stochastic_pairwise,
+    svrf,
+)
 from jaxfw.problem import Problem
 from jaxfw.result import ConvergenceWarning, Result, Status
 from jaxfw.solve import solve
@@ -13,13 +26,22 @@ __all__ = [
     "Problem",
     "Result",
     "Status",
+    "accelerated_gradient",
     "away_step",
+    "batch_sizes",
     "blended_pairwise",
     "corrective",
     "frank_wolfe",
+    "gradients",
     "objectives",
     "pairwise",
+    "projected_sgd",
+    "semi_stochastic",
     "sets",
     "solve",
     "step_sizes",
+    "stochastic_away_step",
+    "stochastic_pairwise",
+    "svrf",
+    "vrpsg",
 ]

@@ -18,7 +18,7 @@ def _jitted(function: Callable[..., Any], small: bool) -> Callable[..., Any]:
         if small:  # Kernels this short lose more by waking a thread than they gain from it.
             options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
             options["xla_cpu_multi_thread_eigen"] = False
-        if small and jax.__version_info__ < (0, 11):  # A third less time to compile.
+        if jax.__version_info__ < (0, 11):  # A third less time and memory to compile.
             options["xla_cpu_use_fusion_emitters"] = False
     return jax.jit(function, compiler_options=options)
 

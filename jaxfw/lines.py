@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfw import trees
+from jaxfw.trees import Tree
 
 
 def value_noise(value: Array, scale: Array) -> Array:
@@ -23,23 +24,37 @@ def trusted_change(change: Array, trapezoid: Array, noise: Array) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class Line:
-    """``φ(γ) = f(x + γd)`` for γ from 0 to ``limit``. It lives within one traced step."""
+class Restriction:
+    """``f(x + γd)`` as a function of γ. It lives within one traced step."""
 
-    at: Callable[[Array], tuple[Array, Array]]  # φ(γ) and φ'(γ).
+    at: Callable[[Array], tuple[Array, Array]]  # Its value and slope.
     value: Array
+    slope: Array
+    is_quadratic: bool
+    lipschitz: Array | None = None  # That of a batch, if a short step is to use it.
+    image: Tree = None  # The objective's image of d.
+
+
+@dataclasses.dataclass(frozen=True)
+class Line:
+    """``φ(γ)`` for γ from 0 to ``limit``: a restriction, tilted to start at ``slope``.
+
+    The tilt is the cost of a penalised set's atoms, and what an estimate adds to its batch.
+    """
+
+    along: Restriction
     slope: Array
     limit: Array
     length_squared: Array
     scale: Array
-    is_quadratic: bool
 
     def change(self, size: Array) -> tuple[Array, Array]:
         """``φ(γ) − φ(0)`` and ``φ'(γ)``."""
-        value, slope = self.at(size)
-        trapezoid = size * (self.slope + slope) / 2
-        noise = value_noise(self.value, self.scale)
-        return trusted_change(value - self.value, trapezoid, noise), slope
+        value, slope = self.along.at(size)
+        tilt = self.slope - self.along.slope
+        change, slope = value - self.along.value + size * tilt, slope + tilt
+        noise = value_noise(self.along.value, self.scale)
+        return trusted_change(change, size * (self.slope + slope) / 2, noise), slope
 
     def minimiser(self, curvature: Array) -> Array:
         """The best step if ``φ''`` were ``curvature`` throughout."""

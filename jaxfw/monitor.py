@@ -36,11 +36,14 @@ class Progress(Node):
         best = Progress(jnp.minimum(value, self.value), jnp.minimum(gap, self.gap), steps)
         return trees.where(better, best, self)
 
-    def has_stalled(self, steps: Array, scale: Array, patience: Array | int) -> Array:
-        """No progress for long. Far above the rounding error, it takes longer to believe that."""
+    def has_stalled(self, steps: Array, scale: Array, patience: Array | int, noisy: bool) -> Array:
+        """No progress for long. Far above the rounding error, it takes longer to believe that.
+
+        There, a method whose steps are ``noisy`` may just be unlucky, and never counts as stalled.
+        """
         near_floor = self.gap <= trees.epsilon(scale) ** 0.5 * (scale + jnp.abs(self.value))
         wait = jnp.maximum(jnp.where(near_floor, 1, 8) * patience, self.steps)
-        return steps - self.steps >= wait
+        return (steps - self.steps >= wait) & (near_floor | (not noisy))
 
 
 def first_true(*cases: tuple[Array, Status]) -> Array:

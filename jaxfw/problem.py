@@ -1,5 +1,6 @@
 """A problem: an objective over a set, and the Frank-Wolfe gap that certifies a point."""
 
+import functools
 from typing import Any
 
 import jax
@@ -103,6 +104,14 @@ class Problem(Node):
         """A Lipschitz constant of the gradient on the set, if the objective can find one."""
         problem = trees.cast(self, self.dtype)
         return problem.objective.lipschitz(problem.domain.reach(self.dtype))
+
+    @functools.partial(jax.jit, static_argnames="everywhere")
+    def row_lipschitz(self, everywhere: bool = False) -> tuple[Array, Any] | None:
+        """The same for each row of a finite sum, and for the term that they share."""
+        problem: Any = trees.cast(self, self.dtype)
+        return problem.objective.row_lipschitz(
+            None if everywhere else problem.domain.reach(self.dtype)
+        )
 
     def linearise(self, x: Tree, image: Tree = None) -> Linearisation:
         """One full gradient and one call of the oracle."""

@@ -50,6 +50,7 @@ def solve(
     state: State | None = None,
     warm_start: State | None = None,
     history: bool | int = False,
+    check_every: int | None = None,
 ) -> Result:
     """Minimise until ``gap <= tol`` or ``gap <= rtol * |value|``.
 
@@ -67,6 +68,8 @@ def solve(
         state: ``result.state`` of the same solver, to go on exactly as if it had not stopped.
         warm_start: ``result.state`` of any solver, to start near its answer on a changed problem.
         history: record ``result.history``. An integer gives its size, and True means 1024.
+        check_every: also certify at every multiple of so many steps. It makes a history of a
+            method that samples finer than its own checks, which come every eight passes.
 
     >>> import jax, jax.numpy as jnp, jaxfw as fw
     >>> objective = fw.objectives.least_squares(jnp.eye(2), [3.0, 1.0])
@@ -89,7 +92,9 @@ def solve(
             state = solver.begin(x0, warm_start, solver.capacity_for(max(wanted, FIXED_CAPACITY)))
     traced = traced or trees.is_traced(state)
 
-    limits = _limits(solver, state, tol, rtol, max_steps, bool(history))
+    if check_every is None:
+        check_every = 1 if history and not solver.samples else _NEVER
+    limits = _limits(solver, state, tol, rtol, max_steps, check_every)
     run = _first_run(solver, state, history)
     if traced:
         run = jax.jit(_advance)(solver, run, key, limits, _NEVER, False)
@@ -144,7 +149,7 @@ def _check(solver: Solver, run: _Run, limits: Limits, valid: Array) -> _Run:
     gap = jnp.where(valid & state.feasible_start, local.gap, jnp.inf)
     tolerance = limits.threshold(value, state.scale)
     progress = run.progress.after(value, gap, run.steps, state.scale)
-    stalled = progress.has_stalled(run.steps, state.scale, solver.patience(state))
+    stalled = progress.has_stalled(run.steps, state.scale, solver.patience(state), solver.samples)
     spent = run.steps >= limits.max_steps
     return run.replace(
         status=first_true(
@@ -248,11 +253,11 @@ def _revalidate(solver: Solver, state: State) -> State:
 
 
 def _limits(
-    solver: Solver, state: State, tol: Any, rtol: Any, max_steps: Any, recording: bool
+    solver: Solver, state: State, tol: Any, rtol: Any, max_steps: Any, check_every: int
 ) -> Limits:
     dtype = state.scale.dtype
     if max_steps is None:
-        max_steps = solver.default_max_steps
+        max_steps = min(solver.default_max_steps, _NEVER)
     elif not trees.is_traced(max_steps):
         count = max_steps.item() if getattr(max_steps, "shape", None) == () else max_steps
         max_steps = min(inputs.as_count(count, "max_steps", at_least=0), _NEVER)
@@ -261,7 +266,7 @@ def _limits(
         rtol=inputs.as_scalar(0 if rtol is None else rtol, "rtol", dtype, at_least=0),
         share=_put(_DEFAULT_SHARE[dtype.itemsize] if tol is None and rtol is None else 0, dtype),
         max_steps=_put(max_steps, np.int32),
-        check_every=_put(1 if recording and solver.records_every_step else _NEVER, np.int32),
+        check_every=_put(min(inputs.as_count(check_every, "check_every"), _NEVER), np.int32),
     )
 
 

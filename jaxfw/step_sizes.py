@@ -19,6 +19,8 @@ __all__ = ["Backtracking", "LineSearch", "OpenLoop", "Recursive", "Secant", "Sho
 
 _MAX_TRIES = 100
 
+Choice = tuple[Array, Array, Array | int]
+
 
 class StepSize(Node):
     """A rule with one number of memory, which starts at zero."""
@@ -27,8 +29,8 @@ class StepSize(Node):
         """The rule with anything filled in that depends on the problem."""
         return self
 
-    def choose(self, line: Line, memory: Array, steps: Array, share: float) -> tuple[Array, Array]:
-        """The step and the new memory. ``share`` is α."""
+    def choose(self, line: Line, memory: Array, steps: Array, share: float) -> Choice:
+        """The step, the new memory, and how often the line was evaluated. ``share`` is α."""
         raise NotImplementedError
 
 
@@ -55,9 +57,9 @@ class OpenLoop(StepSize):
             inputs.require(0.5 < known[1] <= 1, f"power must be in (0.5, 1], not {known[1]}.")
         self._fill(rate=rate, power=power)
 
-    def choose(self, line: Line, memory: Array, steps: Array, share: float) -> tuple[Array, Array]:
+    def choose(self, line: Line, memory: Array, steps: Array, share: float) -> Choice:
         size = 2 / (self.rate * share * steps.astype(memory.dtype) ** self.power + 2)
-        return jnp.clip(size, 0, line.limit), memory
+        return jnp.clip(size, 0, line.limit), memory, 0
 
 
 class Recursive(StepSize):
@@ -67,10 +69,10 @@ class Recursive(StepSize):
     >>> rule = fw.step_sizes.Recursive()
     """
 
-    def choose(self, line: Line, memory: Array, steps: Array, share: float) -> tuple[Array, Array]:
+    def choose(self, line: Line, memory: Array, steps: Array, share: float) -> Choice:
         following = memory * (jnp.sqrt((share * memory) ** 2 + 4) - share * memory) / 2
         size = jnp.where(steps == 0, 1, following)
-        return jnp.minimum(size, line.limit), size
+        return jnp.minimum(size, line.limit), size, 0
 
 
 class Schedule(StepSize):
@@ -78,22 +80,23 @@ class Schedule(StepSize):
 
     schedule: Callable[[Array], Any] = static()
 
-    def choose(self, line: Line, memory: Array, steps: Array, share: float) -> tuple[Array, Array]:
-        return jnp.clip(jnp.asarray(self.schedule(steps), memory.dtype), 0, line.limit), memory
+    def choose(self, line: Line, memory: Array, steps: Array, share: float) -> Choice:
+        return jnp.clip(jnp.asarray(self.schedule(steps), memory.dtype), 0, line.limit), memory, 0
 
 
 class Constant(StepSize):
     size: Array
 
-    def choose(self, line: Line, memory: Array, steps: Array, share: float) -> tuple[Array, Array]:
-        return jnp.clip(self.size, 0, line.limit), memory
+    def choose(self, line: Line, memory: Array, steps: Array, share: float) -> Choice:
+        return jnp.clip(self.size, 0, line.limit), memory, 0
 
 
 class ShortStep(StepSize):
     """``γ = −⟨g, d⟩ / (L‖d‖²)``: line 12 of Goldfarb, Iyengar and Zhou's algorithms.
 
     Args:
-        lipschitz: L. Quadratics and linear models find their own.
+        lipschitz: L. Quadratics and linear models find their own. On rows sampled with
+            replacement the default is the batch's mean constant, as in ASFW.
 
     >>> import jaxfw as fw
     >>> rule = fw.step_sizes.ShortStep(lipschitz=2.0)
@@ -117,9 +120,10 @@ class ShortStep(StepSize):
         )
         return self.replace(lipschitz=lipschitz)
 
-    def choose(self, line: Line, memory: Array, steps: Array, share: float) -> tuple[Array, Array]:
-        assert self.lipschitz is not None
-        return line.minimiser(self.lipschitz * line.length_squared), memory
+    def choose(self, line: Line, memory: Array, steps: Array, share: float) -> Choice:
+        lipschitz = line.along.lipschitz if self.lipschitz is None else self.lipschitz
+        assert lipschitz is not None
+        return line.minimiser(lipschitz * line.length_squared), memory, 0
 
 
 class Backtracking(StepSize):
@@ -129,7 +133,7 @@ class Backtracking(StepSize):
     >>> rule = fw.step_sizes.Backtracking()
     """
 
-    def choose(self, line: Line, memory: Array, steps: Array, share: float) -> tuple[Array, Array]:
+    def choose(self, line: Line, memory: Array, steps: Array, share: float) -> Choice:
         def attempt(carry: tuple) -> tuple:
             curvature, _, _, tries = carry
             size = line.minimiser(curvature)
@@ -139,10 +143,10 @@ class Backtracking(StepSize):
             return jnp.where(holds, curvature, larger), size, holds, tries + 1
 
         start = (0.9 * memory * line.length_squared, 0 * memory, line.slope >= 0, jnp.int32(0))
-        curvature, size, holds, _ = lax.while_loop(
+        curvature, size, holds, tries = lax.while_loop(
             lambda carry: ~carry[2] & (carry[3] < _MAX_TRIES), attempt, start
         )
-        return jnp.where(holds, size, 0), _local_constant(line, curvature, holds, memory)
+        return jnp.where(holds, size, 0), _local_constant(line, curvature, holds, memory), tries
 
 
 class LineSearch(StepSize):
@@ -155,9 +159,10 @@ class LineSearch(StepSize):
     >>> rule = fw.step_sizes.LineSearch()
     """
 
-    def choose(self, line: Line, memory: Array, steps: Array, share: float) -> tuple[Array, Array]:
-        if line.is_quadratic:
-            return line.minimiser(line.at(jnp.ones_like(memory))[1] - line.slope), memory
+    def choose(self, line: Line, memory: Array, steps: Array, share: float) -> Choice:
+        if line.along.is_quadratic:
+            curvature = line.along.at(jnp.ones_like(memory))[1] - line.along.slope
+            return line.minimiser(curvature), memory, 1
         return _secant_search(line, memory, trees.epsilon(memory) ** (2 / 3))
 
 
@@ -168,7 +173,7 @@ class Secant(StepSize):
     >>> rule = fw.step_sizes.Secant()
     """
 
-    def choose(self, line: Line, memory: Array, steps: Array, share: float) -> tuple[Array, Array]:
+    def choose(self, line: Line, memory: Array, steps: Array, share: float) -> Choice:
         return _secant_search(line, memory, 0.1)
 
 
@@ -186,10 +191,11 @@ class _Bracket(Node):
     last_slope: Array
     following: Array
     accepted: Array
+    done: Array
     tries: Array
 
 
-def _secant_search(line: Line, memory: Array, reduction: float) -> tuple[Array, Array]:
+def _secant_search(line: Line, memory: Array, reduction: float) -> Choice:
     """Find a root of the slope, from the step that the last curvature suggests."""
     eps = trees.epsilon(memory)
     flat = jnp.maximum(-reduction * line.slope, jnp.minimum(eps * line.scale, -line.slope / 10))
@@ -205,18 +211,16 @@ def _secant_search(line: Line, memory: Array, reduction: float) -> tuple[Array, 
         inside = (secant > low) & (secant < high) & (b.tries % 8 < 7)
         accepted = ((change <= 0) & (jnp.abs(slope) <= flat)) | (falls & (size >= line.limit))
         following = jnp.minimum(jnp.where(inside, secant, fallback), line.limit)
-        exhausted = high - low <= jnp.sqrt(eps) * low
-        tries = jnp.where(exhausted, _MAX_TRIES, b.tries + 1)
-        return _Bracket(low, high, size, slope, following, accepted, tries)
+        done = accepted | (high - low <= jnp.sqrt(eps) * low) | (b.tries + 1 >= _MAX_TRIES)
+        return _Bracket(low, high, size, slope, following, accepted, done, b.tries + 1)
 
     zero = jnp.zeros_like(memory)
     guess = line.minimiser(memory * line.length_squared)
-    start = _Bracket(zero, zero + jnp.inf, zero, line.slope, guess, guess <= 0, jnp.int32(0))
-    b = lax.while_loop(lambda b: ~b.accepted & (b.tries < _MAX_TRIES), attempt, start)
-    curvature = (b.last_slope - line.slope) / b.last
-    return jnp.where(b.accepted, b.last, b.low), _local_constant(
-        line, curvature, b.accepted, memory
-    )
+    still = ~(guess > 0)
+    start = _Bracket(zero, zero + jnp.inf, zero, line.slope, guess, still, still, jnp.int32(0))
+    b = lax.while_loop(lambda b: ~b.done, attempt, start)
+    memory = _local_constant(line, (b.last_slope - line.slope) / b.last, b.accepted, memory)
+    return jnp.where(b.accepted, b.last, b.low), memory, b.tries
 
 
 def as_step_size(value: Any, problem: Problem) -> StepSize:

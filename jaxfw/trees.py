@@ -109,6 +109,14 @@ def fused(
     return tuple(lax.reduce(arrays, starts, merge, (arrays[0].ndim - 1,)))
 
 
+def norm(a: Tree) -> Array:
+    return jnp.sqrt(dot(a, a))
+
+
+def add(a: Tree, b: Tree) -> Tree:
+    return jax.tree.map(operator.add, a, b)
+
+
 def subtract(a: Tree, b: Tree) -> Tree:
     return jax.tree.map(operator.sub, a, b)
 
@@ -206,6 +214,20 @@ def shared_max(count: Array) -> Array:
 @shared_max.def_vmap
 def _shared_max_rule(_size: int, _batched: Any, count: Array) -> tuple[Array, bool]:
     return shared_max(jnp.max(count, axis=0)), False
+
+
+def when(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """``compute()`` where ``condition`` holds. Under vmap it runs only if it must."""
+    needed = shared_max(condition.astype(jnp.int32)) > 0
+    return lax.cond(needed, lambda: where(condition, compute(), otherwise), lambda: otherwise)
+
+
+def branch(condition: Any, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
+    """``lax.cond``, which under vmap runs an arm only if some instance needs it."""
+    if isinstance(condition, bool):
+        return if_true() if condition else if_false()
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(if_true))
+    return when(condition, if_true, when(~condition, if_false, blank))
 
 
 def on_leading(compute: Callable[[int], Array], used: Array, capacity: int) -> Array:

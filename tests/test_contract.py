@@ -18,10 +18,17 @@ METHODS = {
     fw.pairwise: 1e-10,
     fw.blended_pairwise: 1e-10,
     fw.corrective: 1e-10,
+    fw.semi_stochastic: 1e-10,
+    fw.stochastic_away_step: 1e-10,
+    fw.stochastic_pairwise: 1e-10,
+    fw.svrf: 1e-3,
+    fw.vrpsg: 1e-10,
+    fw.projected_sgd: 1e-2,
+    fw.accelerated_gradient: 1e-10,
 }
 every_method = pytest.mark.parametrize("method", METHODS, ids=lambda method: method.__name__)
 
-A, B = ref.regression()
+A, B = ref.regression(n=500)  # More rows than any first batch.
 N, P = A.shape
 KEY = jax.random.key(0)
 
@@ -99,7 +106,9 @@ def test_new_numbers_do_not_compile_again(method):
         return (z - y) ** 2 / 2
 
     def run(seed):
-        objective = fw.objectives.linear_model(*ref.regression(seed)[:1], loss, B + seed, l2=seed)
+        objective = fw.objectives.linear_model(
+            *ref.regression(seed, N)[:1], loss, B + seed, l2=seed
+        )
         solver = method(fw.Problem(objective, fw.sets.L1Ball(P, [1, 0.5 + seed][seed % 2])))
         ref.iterates(solver, 3 if seed else 1)
         ref.quietly(solver, tol=10.0**-seed, max_steps=1 + seed, key=jax.random.key(seed))
@@ -125,7 +134,7 @@ def test_float32_stays_float32(method):
 @every_method
 def test_vmap_equals_a_loop_and_one_bad_instance_fails_alone(method):
     def run(radius, b):
-        return ref.quietly(method(on_ball(radius, b)), tol=1e-3, max_steps=300, key=KEY)
+        return ref.quietly(method(on_ball(radius, b)), tol=1e-2, max_steps=60, key=KEY)
 
     radii = np.array([0.3, 1.5, 4.0, -1.0, 1.0])
     targets = np.array([B, B, -B, B, np.where(np.arange(N) == 3, np.nan, B)])

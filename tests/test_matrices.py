@@ -128,6 +128,19 @@ def test_products_match_numpy(form, used):
         assert_allclose(got[:used, :used], u.T * weights @ u, atol=1e-9)
 
 
+@pytest.mark.parametrize("traced", [False, True])
+def test_rows_of_a_sparse_matrix_can_be_read_alone(traced):
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(50, 300)) * (rng.random((50, 300)) < np.linspace(0, 1, 50)[:, None] ** 3)
+    rows, x, r = np.int32([0, 49, 49, 7, 1, 30, 0]), rng.normal(size=300), rng.normal(size=7)
+    matrix = matrices.as_matrix(scipy.sparse.csr_array(A), "A")
+    some = (jax.jit(type(matrix).with_rows)(matrix) if traced else matrix.with_rows()).take_rows(
+        rows
+    )
+    assert_allclose(some.matvec(x), A[rows] @ x)
+    assert_allclose(some.rmatvec(r), r @ A[rows], atol=1e-14)
+
+
 def test_a_tall_matrix_is_swept_in_blocks_and_sampled_for_its_hessian():
     """Its rows are sorted, and one column is zero in all but a few, which a sample misses."""
     rng = np.random.default_rng(0)

@@ -1,7 +1,7 @@
 """What objectives ask of a matrix, dense or sparse."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -80,6 +80,14 @@ class Matrix(Node):
     def row_norms_squared(self) -> Array:
         raise NotImplementedError
 
+    def with_rows(self) -> Self:
+        """The matrix with whatever ``take_rows`` needs."""
+        return self
+
+    def take_rows(self, rows: Array) -> "Matrix":
+        """Some rows, whose ``matvec`` and ``rmatvec`` read no others."""
+        raise NotImplementedError
+
     def sweep(self, x: Array, residual: Residual, y: Any) -> tuple[Array, Array]:
         """``z = A @ x`` and ``residual(z, y) @ A``, where ``residual`` works row by row."""
         z = self.matvec(x)
@@ -96,12 +104,15 @@ class Matrix(Node):
         """The largest eigenvalue of ``AᵀA``, by power iteration with a 1 % margin."""
         start = jax.random.normal(jax.random.key(0), self.shape[1:], trees.dtype_of(self))
 
-        def iterate(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            image = self.rmatvec(self.matvec(carry[0]))
-            norm = jnp.linalg.norm(image)
-            return image / jnp.where(norm > 0, norm, 1), norm
+        def iterate(carry: tuple) -> tuple:
+            vector, norm, _, count = carry
+            image = self.sweep(vector, lambda z, _: z, None)[1]
+            new_norm = jnp.linalg.norm(image)
+            unit = image / jnp.where(new_norm > 0, new_norm, 1)
+            return unit, new_norm, jnp.abs(new_norm - norm) > 1e-4 * new_norm, count + 1
 
-        return 1.01 * lax.fori_loop(0, 64, iterate, (start, jnp.zeros((), start.dtype)))[1]
+        first = (start, jnp.zeros((), start.dtype), jnp.bool_(True), jnp.int32(0))
+        return 1.01 * lax.while_loop(lambda c: c[2] & (c[3] < 100), iterate, first)[1]
 
 
 def weighted_gram(images: Array, weights: Array, centred: bool) -> Array:

@@ -9,7 +9,8 @@ import numpy as np
 from jaxfw import inputs, trees
 from jaxfw.matrices.base import Matrix
 from jaxfw.matrices.dense import Dense
-from jaxfw.matrices.sparse import Sparse, cut_into_slabs
+from jaxfw.matrices.slabs import cut_into_slabs
+from jaxfw.matrices.sparse import Sparse
 
 
 def as_scipy(value: Any, name: str) -> Any:

@@ -11,7 +11,8 @@ from jaxfw.matrices.base import Axes, Directions, Matrix, Residual, Scope, weigh
 from jaxfw.trees import CLIPPED, UNCHECKED, matmul
 
 _CACHE_BYTES = 6 << 20
-_ROWS_PER_PART = 8192
+_ROWS_PER_PART = 4096
+_RUN = 32  # Neighbouring rows in a part, so that the processor can read ahead.
 
 
 class Dense(Matrix):
@@ -40,6 +41,9 @@ class Dense(Matrix):
     def row_norms_squared(self) -> Array:
         return jnp.sum(self.array**2, axis=1)
 
+    def take_rows(self, rows: Array) -> "Dense":
+        return Dense((len(rows), self.shape[1]), self.array.at[rows].get(**UNCHECKED))
+
     def sweep(self, x: Array, residual: Residual, y: Any) -> tuple[Array, Array]:
         n, p = self.shape
         height = max(1, _CACHE_BYTES // (p * x.dtype.itemsize))
@@ -64,10 +68,11 @@ class Dense(Matrix):
     def gram(self, directions: Directions, weights: Array, centred: bool, scope: Scope) -> Array:
         n = self.shape[0]
         parts = -(-n // _ROWS_PER_PART)
+        height = -(-n // (parts * _RUN)) * _RUN
 
         def of_leading(size: int) -> Array:
             leading = trees.take(directions, slice(size))
-            if parts <= 2:
+            if parts <= 4:
                 return weighted_gram(self._row_images(None, leading), weights, centred)
 
             # A pass is bound by memory, and takes as long as some 12 multiply-adds an entry.
@@ -75,8 +80,9 @@ class Dense(Matrix):
             count = jnp.where(scope.decisive & cheap, parts, jnp.minimum(scope.parts, parts))
 
             def add_part(turn: Array, gram: Array) -> Array:
-                rows = parts * jnp.arange(-(-n // parts), dtype=jnp.int32)
-                rows += (scope.first_part + turn) % parts
+                places = jnp.arange(height, dtype=jnp.int32)
+                rows = (places // _RUN * parts + (scope.first_part + turn) % parts) * _RUN
+                rows += places % _RUN
                 kept = jnp.where((rows < n) & (turn < count), weights[rows], 0)
                 return gram + weighted_gram(self._row_images(rows, leading), kept, centred)
 

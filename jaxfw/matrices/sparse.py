@@ -2,18 +2,18 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfw import inputs, trees
+from jaxfw import trees
 from jaxfw.matrices.base import Axes, Directions, Matrix, Scope, centre, weighted_gram
+from jaxfw.matrices.slabs import SLAB, transpose_on_host, transpose_traced
 from jaxfw.trees import CLIPPED, UNCHECKED, Node
 
-SLAB = 8
 _SLABS_PER_TURN = 512
 _PIECES = 4
 _TILE = 32
@@ -30,6 +30,7 @@ class Sparse(Matrix):
     rows: Array  # (slabs, SLAB)
     columns: Array  # (slabs,)
     starts: Array  # (p + 1,) the first slab of each column
+    transposed: "Sparse | None" = None  # Only for methods that sample rows.
 
     reads_columns = True
 
@@ -46,10 +47,7 @@ class Sparse(Matrix):
                 lax.dynamic_slice_in_dim(u, piece * size, size, allow_negative_indices=False)
                 for u in (self.values, self.rows, self.columns)
             )
-            terms = values * r.at[rows].get(**UNCHECKED)
-            # Written out, the sum fuses with the gather. A reduction would store every term.
-            sums = trees.total([terms[:, i] for i in range(SLAB)])
-            return out.at[columns].add(sums, **UNCHECKED)
+            return out.at[columns].add(_slab_sums(values, rows, r), **UNCHECKED)
 
         return lax.fori_loop(0, _PIECES, add_piece, jnp.zeros(self.shape[1], r.dtype))
 
@@ -65,11 +63,8 @@ class Sparse(Matrix):
         return _Walk(self, axes.lengths, begins, first - begins[:-1])
 
     def matvec_axes(self, axes: Axes) -> Array:
-        def add(out: Array, _: Array, rows: Array, values: Array) -> Array:
-            return out.at[rows].add(values, **UNCHECKED)
-
         zero = jnp.zeros(self.shape[0], axes.lengths.dtype)
-        return self._walk(axes).fold(add, zero, 0, len(axes.indices))
+        return self._walk(axes).fold(_scatter, zero, 0, len(axes.indices))
 
     def images(self, directions: Directions) -> Array:
         if not isinstance(directions, Axes):
@@ -123,6 +118,52 @@ class Sparse(Matrix):
         ones = jnp.ones(self.shape[1], self.values.dtype)
         return self.replace(values=self.values**2).matvec(ones)
 
+    def with_rows(self) -> Self:
+        if self.transposed is not None:
+            return self
+        transpose = transpose_traced if trees.is_traced(self) else transpose_on_host
+        layout = transpose(self.shape, (self.values, self.rows, self.columns, self.starts))
+        return self.replace(transposed=Sparse((self.shape[1], self.shape[0]), *layout))
+
+    def take_rows(self, rows: Array) -> Matrix:
+        assert self.transposed is not None
+        return _Rows((len(rows), self.shape[1]), self.transposed, rows)
+
+
+class _Rows(Matrix):
+    """Some rows of a sparse matrix, read as columns of its transpose."""
+
+    transposed: Sparse
+    indices: Array
+
+    def _fold(self, visit: Callable[..., Array], factors: Array, length: int) -> Array:
+        k, (slabs, rows) = (
+            len(self.indices),
+            (len(self.transposed.values), self.transposed.shape[1]),
+        )
+        size = min(_SLABS_PER_TURN, math.ceil(1.25 * k * slabs / rows))
+        walk = self.transposed._walk(Axes(self.indices, factors))
+        return walk.fold(visit, jnp.zeros(length, factors.dtype), 0, k, size)
+
+    def matvec(self, x: Array) -> Array:
+        def add(out: Array, owners: Array, columns: Array, values: Array) -> Array:
+            return out.at[owners].add(_slab_sums(values, columns, x), **UNCHECKED)
+
+        return self._fold(add, jnp.ones(self.shape[0], x.dtype), self.shape[0])
+
+    def rmatvec(self, r: Array) -> Array:
+        return self._fold(_scatter, r, self.shape[1])
+
+
+def _slab_sums(values: Array, indices: Array, vector: Array) -> Array:
+    # Written out, the sum fuses with the gather. A reduction would store every term.
+    terms = values * vector.at[indices].get(**UNCHECKED)
+    return trees.total([terms[:, i] for i in range(SLAB)])
+
+
+def _scatter(out: Array, _owners: Array, indices: Array, values: Array) -> Array:
+    return out.at[indices].add(values, **UNCHECKED)
+
 
 class _Walk(Node):
     """The slabs of some scaled columns, numbered one after another."""
@@ -132,9 +173,16 @@ class _Walk(Node):
     begins: Array  # (k + 1,) the first number of each column
     shifts: Array  # (k,) from a number to its slab
 
-    def fold(self, visit: Callable[..., Array], out: Array, first: Any, stop: Any) -> Array:
+    def fold(
+        self,
+        visit: Callable[..., Array],
+        out: Array,
+        first: Any,
+        stop: Any,
+        size: int = _SLABS_PER_TURN,
+    ) -> Array:
         """Pass columns ``first`` to ``stop`` through ``visit(out, owners, rows, values)``."""
-        size = min(_SLABS_PER_TURN, len(self.matrix.values))
+        size = min(size, len(self.matrix.values))
         begin, end = (self.begins.at[i].get(**UNCHECKED) for i in (first, stop))
 
         def turn(index: Array, out: Array) -> Array:
@@ -166,36 +214,3 @@ def _last_at_most(ascending: Array, queries: Array) -> Array:
     row = jnp.sum(table[1:, 0] <= queries[:, None], axis=1, dtype=jnp.int32)
     within = table.at[row].get(**UNCHECKED)[:, 1:] <= queries[:, None]
     return row * width + jnp.sum(within, axis=1, dtype=jnp.int32)
-
-
-def round_up(count: int) -> int:
-    """At most an eighth more than ``count``, from few enough sizes that they recur."""
-    unit = max(64, 1 << max(0, count.bit_length() - 4))
-    return max(1, -(-count // unit)) * unit
-
-
-def cut_into_slabs(compressed: Any, dtype: Any, name: str) -> tuple[Array, Array, Array, Array]:
-    """Lay out a SciPy CSC or CSR matrix: values, inner indices, owners and first slabs."""
-    lengths = np.diff(compressed.indptr)
-    counts = -(-lengths // SLAB)
-    starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.int32)
-    used, slabs = int(starts[-1]), round_up(int(starts[-1]))
-    fill = np.zeros(slabs, np.intp)
-    fill[:used] = SLAB
-    fill[starts[1:][counts > 0] - 1] = (lengths[counts > 0] - 1) % SLAB + 1
-    occupied = np.tri(SLAB + 1, SLAB, -1, dtype=bool).take(fill, axis=0)
-
-    def spread(entries: np.ndarray, dtype: Any) -> np.ndarray:
-        out = inputs.aligned_empty(occupied.shape, dtype)
-        out.fill(0)
-        with np.errstate(over="ignore"):
-            out[occupied] = entries[: compressed.nnz]
-        return out
-
-    values = spread(compressed.data, dtype)
-    inputs.require(np.isfinite(values).all(), inputs.not_finite(name, dtype))
-    owners = np.full(slabs, len(counts) - 1, np.int32)
-    owners[:used] = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
-    return jax.tree.map(
-        inputs.to_device, (values, spread(compressed.indices, np.int32), owners, starts)
-    )

@@ -1,6 +1,6 @@
 """What a solver may ask of an objective."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -105,3 +105,44 @@ class Objective(Node):
     def lower_bound(self) -> Array | None:
         """A number that no value is below, if one is known."""
         return None
+
+
+class Sum(Objective):
+    """A mean over rows plus a term that they share, so that a batch can stand in for the rows.
+
+    ``intercept`` is a linear model's, held fixed, and None for any other sum.
+    """
+
+    @property
+    def row_count(self) -> int:
+        raise NotImplementedError
+
+    def with_rows(self) -> Self:
+        """The objective with its data laid out so that single rows are cheap to read."""
+        return self
+
+    def shared_term(self, x: Tree) -> Array:
+        return jnp.zeros((), trees.dtype_of(x))
+
+    def on_rows(self, x: Tree, intercept: Any, rows: Array, weights: Array) -> tuple[Array, Tree]:
+        """The weighted sums of some rows' values and gradients."""
+        raise NotImplementedError
+
+    def change_on_rows(
+        self, x: Tree, anchor: Tree, share: Array, intercept: Any, rows: Array, weights: Array
+    ) -> Tree:
+        """Their gradient at ``x``, less ``share`` times that at ``anchor``."""
+        here, there = (self.on_rows(u, intercept, rows, weights)[1] for u in (x, anchor))
+        return trees.add_scaled(here, -share, there)
+
+    def row_slopes(self, x: Tree, intercept: Any, rows: Array) -> Tree:
+        """For each row, the least from which its gradient follows linearly."""
+        raise NotImplementedError
+
+    def sum_slopes(self, x: Tree, rows: Array, slopes: Tree) -> Tree:
+        """The sum of the gradients that ``slopes`` stand for, in the shape of ``x``."""
+        raise NotImplementedError
+
+    def row_lipschitz(self, reach: Array | None) -> tuple[Array, Any] | None:
+        """The Lipschitz constants of the rows' gradients, (n,), and that of the shared term."""
+        raise NotImplementedError

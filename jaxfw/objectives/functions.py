@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxfw import inputs, matrices, trees
-from jaxfw.objectives.base import Objective
+from jaxfw.objectives.base import Objective, Sum
 from jaxfw.trees import Tree, static
 
 
@@ -33,13 +33,39 @@ class Smooth(Objective):
         return scalar_output(self.fn(x, *self.args), "The objective")
 
 
-class FiniteSum(Objective):
+class FiniteSum(Sum):
     fn: Callable[[Tree, Tree], Array] = static()
     data: Tree
     row_constants: Array | None
 
     def value(self, x: Tree) -> Array:
-        return jnp.mean(jax.vmap(lambda row: scalar_output(self.fn(x, row), "fn"))(self.data))
+        return jnp.mean(jax.vmap(self._term, (None, 0))(x, self.data))
+
+    def _term(self, x: Tree, row: Tree) -> Array:
+        with jax.default_matmul_precision("highest"):
+            return scalar_output(self.fn(x, row), "fn").astype(trees.dtype_of(x))
+
+    def _rows(self, rows: Array) -> Tree:
+        return jax.tree.map(lambda u: u.at[rows].get(**trees.UNCHECKED), self.data)
+
+    @property
+    def row_count(self) -> int:
+        return trees.length(self.data)
+
+    def on_rows(self, x: Tree, intercept: Any, rows: Array, weights: Array) -> tuple[Array, Tree]:
+        def weighted(x: Tree) -> Array:
+            return trees.dot(weights, jax.vmap(self._term, (None, 0))(x, self._rows(rows)))
+
+        return jax.value_and_grad(weighted)(x)
+
+    def row_slopes(self, x: Tree, intercept: Any, rows: Array) -> Tree:
+        return jax.vmap(jax.grad(self._term), (None, 0))(x, self._rows(rows))
+
+    def sum_slopes(self, x: Tree, rows: Array, slopes: Tree) -> Tree:
+        return jax.tree.map(lambda u: jnp.sum(u, axis=0), slopes)
+
+    def row_lipschitz(self, reach: Array | None) -> tuple[Array, Any] | None:
+        return None if self.row_constants is None else (self.row_constants, 0)
 
     def is_valid(self) -> Array | bool:
         return True if self.row_constants is None else jnp.all(self.row_constants >= 0)
@@ -73,8 +99,8 @@ def finite_sum(fn: Callable[[Tree, Tree], Array], data: Tree, lipschitz: Any = N
     Args:
         fn: a pure function of x and one row, which returns a scalar.
         data: a pytree of dense arrays that share a leading axis of length n.
-        lipschitz: the Lipschitz constant of each term's gradient, a scalar or (n,). Only step
-            sizes that are computed from it need it.
+        lipschitz: the Lipschitz constant of each term's gradient, a scalar or (n,). Only the
+            short step and weighted sampling use it.
 
     >>> import jax.numpy as jnp, jaxfw as fw
     >>> data = {"a": jnp.eye(2), "b": jnp.array([1.0, 3.0])}

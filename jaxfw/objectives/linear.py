@@ -1,7 +1,7 @@
 """Linear models: a loss of ``Ax``, on dense or sparse data."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,12 +10,12 @@ from jax import Array, lax
 from jaxfw import inputs, matrices, trees
 from jaxfw.matrices import Axes, Directions, Matrix, Scope
 from jaxfw.objectives import losses
-from jaxfw.objectives.base import Evaluation, Objective
+from jaxfw.objectives.base import Evaluation, Objective, Sum
 from jaxfw.objectives.functions import require_function
-from jaxfw.trees import static
+from jaxfw.trees import UNCHECKED, static
 
 
-class LinearModel(Objective):
+class LinearModel(Sum):
     """``mean loss(Ax + b, y) + linearᵀx + ½ l2 ‖x‖²``, whose image is ``Ax``.
 
     The intercept b is no variable of the problem: every evaluation minimises it out. What is left
@@ -72,9 +72,12 @@ class LinearModel(Objective):
         intercept = self.intercept_at(image)
         return image if intercept is None else image + intercept
 
+    def shared_term(self, x: Array) -> Array:
+        ridge = self.l2 / 2 * trees.dot(x, x)
+        return ridge if self.linear is None else ridge + trees.dot(self.linear, x.ravel())
+
     def _value(self, x: Array, predictions: Array) -> Array:
-        value = jnp.mean(self.loss.value(predictions, self.targets)) + self.l2 / 2 * trees.dot(x, x)
-        return value if self.linear is None else value + trees.dot(self.linear, x.ravel())
+        return jnp.mean(self.loss.value(predictions, self.targets)) + self.shared_term(x)
 
     def value_at(self, x: Array, image: Array) -> Array:
         return self._value(x, self._predictions(image))
@@ -97,6 +100,40 @@ class LinearModel(Objective):
         if isinstance(directions, Axes):
             return gram + self.l2 * directions.inner_products()
         return gram + self.l2 * trees.inner_products(directions, directions)
+
+    @property
+    def row_count(self) -> int:
+        return self.matrix.shape[0]
+
+    def with_rows(self) -> Self:
+        return self.replace(matrix=self.matrix.with_rows())
+
+    def _on(self, x: Array, intercept: Any, rows: Array) -> tuple[Array, Array]:
+        """Some rows' predictions and targets."""
+        z = self.matrix.take_rows(rows).matvec(x.ravel())
+        return z if intercept is None else z + intercept, self.targets.at[rows].get(**UNCHECKED)
+
+    def on_rows(self, x: Array, intercept: Any, rows: Array, weights: Array) -> tuple[Array, Array]:
+        z, y = self._on(x, intercept, rows)
+        value = trees.dot(weights, self.loss.value(z, y))
+        return value, self.sum_slopes(x, rows, weights * self.loss.slope(z, y))
+
+    def change_on_rows(
+        self, x: Array, anchor: Array, share: Array, intercept: Any, rows: Array, weights: Array
+    ) -> Array:
+        here, there = (self.row_slopes(u, intercept, rows) for u in (x, anchor))
+        return self.sum_slopes(x, rows, weights * (here - share * there))
+
+    def row_slopes(self, x: Array, intercept: Any, rows: Array) -> Array:
+        return self.loss.slope(*self._on(x, intercept, rows))
+
+    def sum_slopes(self, x: Array, rows: Array, slopes: Array) -> Array:
+        return self.matrix.take_rows(rows).rmatvec(slopes).reshape(x.shape)
+
+    def row_lipschitz(self, reach: Array | None) -> tuple[Array, Any] | None:
+        """The semi-stochastic paper prints ‖aᵢ‖ here, where ‖aᵢ‖² is needed."""
+        curvature = self.max_curvature(reach)
+        return None if curvature is None else (curvature * self.matrix.row_norms_squared(), self.l2)
 
     def max_curvature(self, reach: Array | None) -> Array | None:
         """A bound on each row's second derivative where ``‖x‖₂ <= reach``."""

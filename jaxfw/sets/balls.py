@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxfw import inputs
+from jaxfw.sets import projections
 from jaxfw.sets.base import AtomicSet, as_point, largest, slack
 from jaxfw.trees import static
 
@@ -52,6 +53,11 @@ class L2Ball(AtomicSet):
     def contains(self, x: Any) -> Array:
         x = as_point(x)
         return unit_and_norm(x)[1] <= self.radius.astype(x.dtype) * (1 + slack(x))
+
+    def project(self, x: Any) -> Array:
+        x = as_point(x)
+        (unit, norm), radius = unit_and_norm(x), self.radius.astype(x.dtype)
+        return jnp.where(norm <= radius, x, radius * unit)
 
     def diameter(self) -> Array:
         return 2 * self.radius
@@ -122,6 +128,11 @@ class L1InfBall(AtomicSet):
     def contains(self, x: Any) -> Array:
         x = as_point(x)
         return jnp.sum(self._group_peaks(x)) <= self.radius.astype(x.dtype) * (1 + slack(x))
+
+    def project(self, x: Any) -> Array:
+        x = as_point(x)
+        radius = self.radius.astype(x.dtype)
+        return projections.onto_l1_inf_ball(x, self.groups, self.group_count, radius)
 
     def diameter(self) -> Array:
         sizes = self._group_sums(jnp.ones(self.shape, self.radius.dtype))

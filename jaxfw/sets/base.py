@@ -40,9 +40,9 @@ class Set(Node):
     A subclass is a frozen dataclass and a pytree, so its fields can be batched with ``jax.vmap``
     and changed without compiling again. ``shape`` is a tuple, or a pytree of tuples.
 
-    It may add ``contains(x)``, without which a start of the user's is refused, and
-    ``diameter()``. It may also store its vertices as compact *atoms*, by overriding ``best_atom``
-    and ``expand`` together.
+    It may add ``contains(x)``, without which a start of the user's is refused,
+    ``project(x)`` and ``diameter()``. It may also store its vertices as compact *atoms*, by
+    overriding ``best_atom`` and ``expand`` together.
 
     >>> import jax, jax.numpy as jnp, jaxfw as fw
     >>> class Cube(fw.sets.Set):
@@ -115,6 +115,10 @@ class Set(Node):
     def expand(self, atom: Atom) -> Tree:
         """The point that an atom stands for."""
         return atom
+
+    def project_near(self, x: Tree, near: Tree) -> Tree:
+        """``project(x)``, for which some sets can use a point that is near the answer."""
+        return self.project(x)  # type: ignore[attr-defined]
 
     def penalty(self, x: Tree) -> Array:
         """The term that a lifted set adds to the objective."""

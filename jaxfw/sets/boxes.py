@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxfw import inputs, trees
+from jaxfw.sets import projections
 from jaxfw.sets.base import AtomicSet, Set, as_point, largest, slack
 
 
@@ -71,6 +72,10 @@ class Box(AtomicSet):
         room = slack(x) * jnp.maximum(jnp.abs(lower), jnp.abs(upper))
         return jnp.all((x >= lower - room) & (x <= upper + room))
 
+    def project(self, x: Any) -> Array:
+        x = as_point(x)
+        return jnp.clip(x, *trees.cast((self.lower, self.upper), x.dtype))
+
     def diameter(self) -> Array:
         return jnp.sqrt(jnp.sum((self.upper - self.lower) ** 2))
 
@@ -125,6 +130,10 @@ class CappedSimplex(Set):
         caps, total = trees.cast((self.caps, self.total), x.dtype)
         room = slack(x) * total
         return jnp.all((x >= -room) & (x <= caps + room)) & (jnp.abs(jnp.sum(x) - total) <= room)
+
+    def project(self, x: Any) -> Array:
+        x = as_point(x)
+        return projections.onto_capped_simplex(x, *trees.cast((self.caps, self.total), x.dtype))
 
     def diameter(self) -> Array:
         """An upper bound: no point is longer than the square root of peak times total."""

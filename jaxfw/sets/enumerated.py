@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxfw import inputs, trees
 from jaxfw.matrices import Axes, Directions
+from jaxfw.sets import projections
 from jaxfw.sets.base import AtomicSet, as_point, slack
 from jaxfw.trees import static
 
@@ -97,6 +98,12 @@ class Simplex(EnumeratedSet):
         room = slack(x) * total
         return jnp.all(x >= -room) & (jnp.abs(jnp.sum(x) - total) <= room)
 
+    def project(self, x: Any) -> Array:
+        return self.project_near(as_point(x), jnp.ones(self.shape))
+
+    def project_near(self, x: Array, near: Array) -> Array:
+        return projections.onto_simplex(x, self.total.astype(x.dtype), near != 0)
+
     def diameter(self) -> Array:
         return self.total * (math.sqrt(2) if self.atom_count > 1 else 0)
 
@@ -167,6 +174,12 @@ class L1Ball(EnumeratedSet):
         x = as_point(x)
         return jnp.sum(jnp.abs(x)) <= self.radius.astype(x.dtype) * (1 + slack(x))
 
+    def project(self, x: Any) -> Array:
+        return self.project_near(as_point(x), jnp.ones(self.shape))
+
+    def project_near(self, x: Array, near: Array) -> Array:
+        return projections.onto_l1_ball(x, self.radius.astype(x.dtype), near != 0)
+
     def diameter(self) -> Array:
         return 2 * self.radius
 
@@ -200,6 +213,9 @@ class L1Penalty(L1Ball):
         super().__init__(n, 0 if radius is None else radius)
         weight = inputs.as_scalar(weight, "weight", at_least=0, strict=True)
         self._fill(weight=weight, derives_radius=radius is None)
+
+    def offers(self, method: str) -> bool:
+        return method != "project" and super().offers(method)  # A projection ignores the penalty.
 
     def bind(self, objective: Any) -> Self:
         if not self.derives_radius:
@@ -282,6 +298,10 @@ class Ordered(EnumeratedSet):
         room = slack(x) * jnp.maximum(jnp.abs(lower), jnp.abs(upper))
         chain = jnp.concatenate([lower[None], x, upper[None]])
         return jnp.all(chain >= lax.cummax(chain) - room)
+
+    def project(self, x: Any) -> Array:
+        x = as_point(x)
+        return jnp.clip(projections.isotonic(x), *trees.cast((self.lower, self.upper), x.dtype))
 
     def diameter(self) -> Array:
         return (self.upper - self.lower) * math.sqrt(self.shape[0])

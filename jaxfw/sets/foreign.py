@@ -41,6 +41,9 @@ class Foreign(Set):
     def contains(self, x: Tree) -> Array:
         return self._inner.contains(x)
 
+    def project(self, x: Tree) -> Tree:
+        return self._inner.project(x)
+
     def diameter(self) -> Array:
         return self._inner.diameter()
 

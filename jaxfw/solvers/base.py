@@ -1,7 +1,7 @@
 """What all solvers share: starting, sizing, and the questions that the driver asks."""
 
 import functools
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -51,8 +51,6 @@ class Solver(Node):
 
     problem: Problem
     capacity: int | None = static()  # None leaves it to the solver, and lets it grow.
-
-    default_max_steps: ClassVar[int] = 100_000
 
     def init(self, x0: Any = None) -> Any:
         """The state at ``x0``, or at the set's default start."""
@@ -129,12 +127,16 @@ class Solver(Node):
 
     def patience(self, state: Any) -> Any:
         """The fewest steps without progress that can count as a stall."""
-        raise NotImplementedError
+        return 256
 
     @property
-    def records_every_step(self) -> bool:
-        """Whether a certificate costs no more than a step, so a history can hold them all."""
-        return True
+    def default_max_steps(self) -> int:
+        return 100_000
+
+    @property
+    def samples(self) -> bool:
+        """Whether steps are random, and far cheaper than a certificate."""
+        return False
 
     @property
     def keeps_atoms(self) -> bool:

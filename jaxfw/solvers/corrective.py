@@ -39,11 +39,9 @@ class _Trial(Node):
 class Corrective(Solver):
     atoms_per_round: int | None = static()
 
-    default_max_steps = 10_000
-
     def extend(self, common: State, local: Linearisation) -> CorrectiveState:
         one = jnp.int32(1)  # The first round counts the atoms.
-        return CorrectiveState(**vars(common), local=local, atom_count=one, sample_parts=one)
+        return CorrectiveState(**vars(common), local=local, atom_count=one, sample_parts=2 * one)
 
     def advance(self, state: CorrectiveState, key: Array | None) -> CorrectiveState:
         assert state.active is not None and state.capacity is not None
@@ -154,6 +152,10 @@ class Corrective(Solver):
 
     def patience(self, state: CorrectiveState) -> int:
         return 4
+
+    @property
+    def default_max_steps(self) -> int:
+        return 10_000
 
     @property
     def largest_useful_capacity(self) -> int:

@@ -101,6 +101,44 @@ def test_solutions_match_clarabel(domain, vertices, method):
         assert_allclose(fw.solve(method(problem), tol=1e-11).x, expected, atol=1e-6)
 
 
+@pytest.mark.parametrize("name", ["simplex", "l1", "box", "ordered", "capped", "groups"])
+def test_a_projection_is_in_the_set_and_at_an_obtuse_angle_to_all_of_it(name):
+    domain, vertices = POLYTOPES[name]
+    rng = np.random.default_rng(3)
+    scattered = rng.normal(size=(200, 4)) * np.logspace(-2, 4, 200)[:, None]
+    points = np.vstack([scattered, rng.integers(-2, 3, (100, 4)), vertices, vertices.mean(0)])
+    nearest = np.asarray(jax.jit(jax.vmap(domain.project))(points))
+    guessed = jax.jit(jax.vmap(domain.project_near))(points, nearest[::-1])
+    assert_allclose(guessed, nearest, atol=1e-11)
+    for x, y in zip(points, nearest, strict=True):
+        assert in_hull(vertices, y)
+        assert ((vertices - y) @ (x - y)).max() <= 1e-13 * (1 + x @ x)
+    assert jax.vmap(lambda x: domain.contains(domain.project(x)))(np.float32(points)).all()
+
+
+def test_large_projections_match_other_methods():
+    x = np.random.default_rng(0).normal(size=2000) + np.linspace(-1, 1, 2000)
+
+    def shrunk(size, budget):
+        def excess(level):
+            return np.maximum(size - level, 0).sum() - budget
+
+        return scipy.optimize.brentq(excess, 0, 10, xtol=1e-15) if excess(0) > 0 else 0
+
+    expected = np.sign(x) * np.maximum(np.abs(x) - shrunk(np.abs(x), 30), 0)
+    assert_allclose(fw.sets.L1Ball(2000, 30).project(x), expected, atol=1e-12)
+    expected = np.clip(scipy.optimize.isotonic_regression(x).x, -0.9, 0.5)
+    assert_allclose(fw.sets.Ordered(2000, -0.9, 0.5).project(x), expected, atol=1e-12)
+    assert_allclose(fw.sets.L2Ball(2000, 2).project(x), 2 * x / np.linalg.norm(x))
+    assert np.array_equal(fw.sets.L2Ball(2000, 100).project(x), x)
+
+    groups = np.abs(x).reshape(40, 50)
+    loss = scipy.optimize.brentq(lambda t: sum(shrunk(g, t) for g in groups) - 3, 1, 99, xtol=1e-13)
+    levels = np.repeat([shrunk(g, loss) for g in groups], 50)
+    projected = fw.sets.L1InfBall(np.arange(2000) // 50, 3).project(x)
+    assert_allclose(projected, np.clip(x, -levels, levels), atol=1e-11)
+
+
 @pytest.mark.parametrize("method", [fw.corrective, fw.frank_wolfe])
 @pytest.mark.parametrize("radius", [0.5, 5])
 def test_the_l2_ball_gives_a_ridge_solution(method, radius):
@@ -147,6 +185,7 @@ def test_an_ordered_answer_is_ordered_exactly_and_isotonic():
 def test_a_set_may_be_one_point(domain, point):
     result = fw.solve(fw.pairwise(ref.nearest([3.0, -2.0], domain)), x0=[point, point])
     assert result.x.tolist() == [point, point] and result.steps == 0
+    assert domain.project([3, -2]).tolist() == [point, point]
 
 
 class Disc:

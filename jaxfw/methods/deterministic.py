@@ -1,35 +1,15 @@
-"""The named methods, each a preset of the solvers' parts, and the automatic choice."""
+"""Frank-Wolfe methods that use the exact gradient, unless they are given an estimator."""
 
 from typing import Any
 
 from jaxfw import directions, inputs
+from jaxfw.methods.assembly import assemble, require_problem
 from jaxfw.problem import Problem
 from jaxfw.solvers.base import Solver
 from jaxfw.solvers.corrective import Corrective
-from jaxfw.solvers.frank_wolfe import FrankWolfe
-from jaxfw.step_sizes import as_step_size
 
 
-def require_problem(problem: Any) -> None:
-    inputs.require(
-        isinstance(problem, Problem),
-        f"problem must be a fw.Problem(objective, domain), not {type(problem).__name__}.",
-    )
-
-
-def _frank_wolfe(
-    problem: Problem,
-    direction: directions.Direction,
-    step_size: Any,
-    capacity: int | None = None,
-    caratheodory: bool = False,
-) -> Solver:
-    require_problem(problem)
-    rule = as_step_size(step_size, problem)
-    return FrankWolfe(problem, capacity, direction, rule, bool(caratheodory)).checked()
-
-
-def frank_wolfe(problem: Problem, *, step_size: Any = None) -> Solver:
+def frank_wolfe(problem: Problem, *, step_size: Any = None, gradient: Any = None) -> Solver:
     """Frank and Wolfe's method: ``x ← x + γ(s − x)``, where s is the oracle's vertex.
 
     It stores no atoms. On a polytope its error falls like 1/t, so ask it for a modest ``tol``.
@@ -38,6 +18,8 @@ def frank_wolfe(problem: Problem, *, step_size: Any = None) -> Solver:
         problem: what to solve.
         step_size: one of ``fw.step_sizes``, an optax schedule or a number. The default is
             ``LineSearch()`` on a quadratic, and ``Secant()`` otherwise.
+        gradient: one of ``fw.gradients``, to sample a finite sum. Those that keep a fixed batch
+            change the default step size to ``OpenLoop()``.
 
     >>> import jaxfw as fw
     >>> problem = fw.Problem(lambda x: x @ x, fw.sets.Simplex(4))
@@ -45,13 +27,14 @@ def frank_wolfe(problem: Problem, *, step_size: Any = None) -> Solver:
     >>> bool(fw.solve(solver, tol=1e-2).converged)
     True
     """
-    return _frank_wolfe(problem, directions.Toward(), step_size)
+    return assemble(problem, gradient, directions.Toward(), step_size)
 
 
 def away_step(
     problem: Problem,
     *,
     step_size: Any = None,
+    gradient: Any = None,
     capacity: int | None = None,
     caratheodory: bool = False,
 ) -> Solver:
@@ -62,7 +45,7 @@ def away_step(
 
     Args:
         problem: what to solve.
-        step_size: as in ``frank_wolfe``.
+        step_size, gradient: as in ``frank_wolfe``.
         capacity: room for this many atoms. By default it grows as needed on concrete input, and
             is at most 256 under jit. Simplices, l1 balls and ordered sets need none.
         caratheodory: keep at most p + 1 atoms in p dimensions, at O(p³) for each one dropped.
@@ -72,13 +55,14 @@ def away_step(
     >>> round(float(fw.solve(fw.away_step(problem)).value), 4)
     0.25
     """
-    return _frank_wolfe(problem, directions.Away(), step_size, capacity, caratheodory)
+    return assemble(problem, gradient, directions.Away(), step_size, capacity, caratheodory)
 
 
 def pairwise(
     problem: Problem,
     *,
     step_size: Any = None,
+    gradient: Any = None,
     capacity: int | None = None,
     caratheodory: bool = False,
 ) -> Solver:
@@ -92,13 +76,14 @@ def pairwise(
     >>> round(float(fw.solve(fw.pairwise(problem)).value), 4)
     0.25
     """
-    return _frank_wolfe(problem, directions.Pairwise(), step_size, capacity, caratheodory)
+    return assemble(problem, gradient, directions.Pairwise(), step_size, capacity, caratheodory)
 
 
 def blended_pairwise(
     problem: Problem,
     *,
     step_size: Any = None,
+    gradient: Any = None,
     capacity: int | None = None,
     caratheodory: bool = False,
 ) -> Solver:
@@ -111,7 +96,9 @@ def blended_pairwise(
     >>> round(float(fw.solve(fw.blended_pairwise(problem)).value), 4)
     0.25
     """
-    return _frank_wolfe(problem, directions.BlendedPairwise(), step_size, capacity, caratheodory)
+    return assemble(
+        problem, gradient, directions.BlendedPairwise(), step_size, capacity, caratheodory
+    )
 
 
 def corrective(
@@ -139,9 +126,3 @@ def corrective(
     if atoms_per_round is not None:
         atoms_per_round = inputs.as_count(atoms_per_round, "atoms_per_round")
     return Corrective(problem, capacity, atoms_per_round).checked()
-
-
-def automatic(problem: Problem) -> Solver:
-    """The method that ``solve`` uses when it is given none."""
-    require_problem(problem)
-    return corrective(problem)

@@ -1,0 +1,52 @@
+"""Put a solver together from a method's options."""
+
+from typing import Any
+
+from jaxfw import gradients, inputs, step_sizes
+from jaxfw.directions import Direction
+from jaxfw.problem import Problem
+from jaxfw.sampling import Independent
+from jaxfw.solvers.base import Solver
+from jaxfw.solvers.frank_wolfe import FrankWolfe, Stepper
+from jaxfw.solvers.stochastic import StochasticFrankWolfe
+
+
+def require_problem(problem: Any) -> None:
+    inputs.require(
+        isinstance(problem, Problem),
+        f"problem must be a fw.Problem(objective, domain), not {type(problem).__name__}.",
+    )
+
+
+def assemble(
+    problem: Problem,
+    gradient: Any,
+    direction: Direction,
+    step_size: Any,
+    capacity: int | None = None,
+    caratheodory: bool = False,
+) -> Solver:
+    """A Frank-Wolfe solver from its three choices. ``gradient=None`` is the exact one."""
+    require_problem(problem)
+    if gradient is None:
+        stepper = Stepper(
+            direction, step_sizes.as_step_size(step_size, problem), bool(caratheodory)
+        )
+        return FrankWolfe(problem, capacity, stepper).checked()
+
+    problem, gradient = gradients.prepare(problem, gradient)
+    if step_size is None and not gradient.suits_searches:
+        step_size = step_sizes.OpenLoop()
+    row_constants = None
+    if (
+        isinstance(step_size, step_sizes.ShortStep)
+        and step_size.lipschitz is None
+        and isinstance(gradient, gradients.Sampled)
+        and isinstance(gradient.sampler, Independent)
+        and (constants := problem.row_lipschitz()) is not None
+    ):
+        row_constants = constants[0] + constants[1]
+    else:
+        step_size = step_sizes.as_step_size(step_size, problem)
+    stepper = Stepper(direction, step_size, bool(caratheodory))
+    return StochasticFrankWolfe(problem, capacity, gradient, stepper, row_constants).checked()

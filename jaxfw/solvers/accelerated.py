@@ -1,0 +1,112 @@
+"""Accelerated projected gradient with an adaptive line search: AFG in Gong and Ye's paper."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfw import trees
+from jaxfw.lines import trusted_change, value_noise
+from jaxfw.objectives.base import Evaluation
+from jaxfw.problem import Linearisation
+from jaxfw.solvers.base import Solver, State
+from jaxfw.solvers.frank_wolfe import REFRESH_EVERY
+from jaxfw.solvers.projected import crossing_curvature
+from jaxfw.solvers.sampled import PASSES_PER_CHECK
+from jaxfw.trees import Node, Tree, static
+
+_MAX_TRIES = 100
+
+
+class AcceleratedState(State):
+    image: Tree
+    previous: tuple[Tree, Tree]  # The last iterate and its image.
+    momentum: Array
+    curvature: Array
+
+
+class _Trial(Node):
+    x: Tree
+    image: Tree
+    curvature: Array
+    accepted: Array
+    tries: Array
+
+
+class Accelerated(Solver):
+    restart: bool = static()
+
+    def extend(self, common: State, local: Linearisation) -> AcceleratedState:
+        return AcceleratedState(
+            **vars(common),
+            image=local.image,
+            previous=(common.x, local.image),
+            momentum=jnp.ones_like(local.gap),
+            curvature=crossing_curvature(local),
+        )
+
+    def advance(self, state: AcceleratedState, key: Array | None) -> AcceleratedState:
+        here, previous = (state.x, state.image), state.previous
+        if state.image is not None:  # Recompute the images now and then against drift.
+            image_of = self.problem.objective.image
+            here, previous = trees.when(
+                (state.steps + 1) % REFRESH_EVERY == 0,
+                lambda: tuple((x, image_of(x)) for x in (state.x, state.previous[0])),
+                (here, previous),
+            )
+        momentum = (1 + jnp.sqrt(1 + 4 * state.momentum**2)) / 2
+        reach = (state.momentum - 1) / momentum
+        y, y_image = trees.add_scaled(here, reach, trees.subtract(here, previous))
+        trial = self._search(state, y, self.problem.objective.evaluate(y, y_image))
+
+        # y can lie outside the objective's domain. Then the step is taken again without momentum.
+        x, image = trees.where(trial.accepted, (trial.x, trial.image), here)
+        overshot = trees.dot(trees.subtract(y, x), trees.subtract(x, state.x)) > 0
+        return state.replace(
+            x=x,
+            steps=state.steps + 1,
+            passes=state.passes + jnp.maximum(trial.tries, 1).astype(state.passes.dtype),
+            image=image,
+            previous=here,
+            momentum=jnp.where(~trial.accepted | (self.restart & overshot), 1, momentum),
+            curvature=jnp.where(trial.accepted, trial.curvature, state.curvature),
+        )
+
+    def _search(self, state: AcceleratedState, y: Tree, at_y: Evaluation) -> _Trial:
+        """Double L, from a little below the last one, until its quadratic bound holds."""
+        objective = self.problem.objective
+        domain: Any = self.problem.domain
+        noise = value_noise(at_y.value, state.scale)
+
+        def attempt(last: _Trial) -> _Trial:
+            curvature = jnp.where(last.tries == 0, 0.9, 2).astype(noise.dtype) * last.curvature
+            x = domain.project_near(trees.add_scaled(y, -1 / curvature, at_y.gradient), state.x)
+            step = trees.subtract(x, y)
+            step_image = objective.image(step)  # A difference of images would lose its digits.
+            image = trees.add(at_y.image, step_image)
+
+            def value_past(size: Array) -> Array:
+                return objective.value_at(*trees.add_scaled((x, image), size, (step, step_image)))
+
+            value, end_slope = jax.value_and_grad(value_past)(jnp.zeros_like(noise))
+            slope, length = trees.dot(at_y.gradient, step), trees.dot(step, step)
+            excess = trusted_change(value - at_y.value - slope, (end_slope - slope) / 2, noise)
+            accepted = excess <= curvature * length / 2
+            # After a step that the set blocks altogether, L has not been tested.
+            return _Trial(
+                x, image, jnp.where(length > 0, curvature, last.curvature), accepted, last.tries + 1
+            )
+
+        def undecided(trial: _Trial) -> Array:
+            return ~trial.accepted & (trial.tries < _MAX_TRIES) & jnp.isfinite(at_y.value)
+
+        start = _Trial(state.x, state.image, state.curvature, jnp.bool_(False), jnp.int32(0))
+        return lax.while_loop(undecided, attempt, start)
+
+    def is_due(self, state: AcceleratedState, threshold: Any) -> Array:
+        return state.steps % PASSES_PER_CHECK == 0
+
+    @property
+    def keeps_atoms(self) -> bool:
+        return False
