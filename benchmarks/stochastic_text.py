@@ -15,12 +15,13 @@ import numpy as np
 import jaxfw as fw
 from benchmarks import data, measure, text
 
+DOUBLING = fw.batch_sizes.Geometric(growth=2, base=0, scale=64)
+QUADRUPLING = fw.batch_sizes.Geometric(growth=4, base=0, scale=64)
 METHODS = {
-    "semi_stochastic": fw.semi_stochastic,
-    "stochastic_pairwise": lambda problem: fw.stochastic_pairwise(
-        problem, batch_size=fw.batch_sizes.Geometric(growth=1.1)
+    "corrective": lambda problem: fw.corrective(
+        problem, gradient=fw.gradients.Sampled(QUADRUPLING)
     ),
-    "SAG": lambda problem: fw.frank_wolfe(problem, gradient=fw.gradients.StochasticAverage(512)),
+    "PSFW": lambda problem: fw.stochastic_pairwise(problem, batch_size=DOUBLING),
 }
 
 
@@ -86,15 +87,16 @@ def compare(name: str, radius: float, seconds: float) -> float:
         if steps := next((int(state.steps) for state in states if error(state.x) <= target), 0):
             runners[label] = lambda m=method, s=steps: fw.solve(build(m), tol=0, max_steps=s).x
     times = measure.race(runners, rounds=3)
-    arrived = [label for label, run in runners.items() if error(run()) <= target]
-    cells = [name, radius, f"{winner[0]}, batch {winner[1]}", f"{target:.0e}", f"{theirs:.1f} s"]
-    if not arrived:
-        measure.print_row(*cells, "none in a quarter of that", "", "under 4")
-        return 0
-    best = measure.fastest(times, arrived)
-    speedup = theirs / statistics.median(times[best])
-    measure.print_row(*cells, best, measure.milliseconds(times[best]), f"{speedup:.0f}")
-    return speedup
+    speedups = {
+        label: theirs / statistics.median(times[label])
+        for label, run in runners.items()
+        if error(run()) <= target
+    }
+    measure.print_row(
+        *(name, radius, f"{winner[0]}, batch {winner[1]}", f"{target:.0e}", f"{theirs:.1f} s"),
+        *(f"{speedups[label]:.0f}" if label in speedups else "under 4" for label in METHODS),
+    )
+    return max(speedups.values(), default=0)
 
 
 def main() -> None:
@@ -105,7 +107,12 @@ def main() -> None:
     warnings.simplefilter("ignore", fw.ConvergenceWarning)
     measure.print_setting("copt")
     measure.print_header(
-        "set", "radius", "copt's best", "error", "copt", "our best", "jaxfw", "times faster"
+        "set",
+        "radius",
+        "copt's best",
+        "error",
+        "its time",
+        *(f"{m}, times faster" for m in METHODS),
     )
     speedups = [compare(name, radius, seconds) for name, radius in data.TEXT_OPTIMA]
     print(f"\nFrom {min(speedups):.0f} to {max(speedups):.0f} times faster.")

@@ -55,7 +55,7 @@ class Saturating(BatchSize):
 
     rate: Array
 
-    def __init__(self, rate: Any = 0.8) -> None:
+    def __init__(self, rate: Any = 0.5) -> None:
         self._fill(rate=_as_fraction(rate, "rate"))
 
     def wanted(self, k: Array, n: int) -> Array:

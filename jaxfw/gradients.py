@@ -16,14 +16,14 @@ from jax import Array
 
 from jaxfw import batch_sizes, inputs, memory, trees
 from jaxfw.batch_sizes import BatchSize, Fixed, as_batch_size
-from jaxfw.objectives.base import Sum
+from jaxfw.objectives.base import Evaluation, Sum
 from jaxfw.problem import Linearisation, Problem
-from jaxfw.sampling import Batch, Distinct, Independent, Sampler, Weighted
+from jaxfw.sampling import Batch, Distinct, Independent, OnBatch, Sampler, Weighted
 from jaxfw.trees import UNCHECKED, Node, Tree, static
 
 __all__ = ["Momentum", "Sampled", "StochasticAverage", "VarianceReduced"]
 
-_GROWING_PART = 256
+_GROWING_PART = 512
 _LARGEST_PART = 2048
 
 
@@ -32,7 +32,7 @@ class Estimate:
     gradient: Tree
     memory: Any
     evaluations: Any  # Of each row in the batch.
-    on_batch: tuple[Array, Tree] | None = None  # The batch's own value and gradient, if computed.
+    on_batch: Evaluation | None = None  # The batch's own value and gradient, if computed.
 
 
 class Memory(Node):
@@ -106,12 +106,6 @@ def finite_sum_of(problem: Problem) -> Sum:
     return problem.objective
 
 
-def on_batch(objective: Sum, x: Tree, intercept: Array | None, batch: Batch) -> tuple[Array, Tree]:
-    """The objective's value and gradient, with the batch standing in for all rows."""
-    sampled = batch.mean(lambda rows, weights: objective.on_rows(x, intercept, rows, weights))
-    return trees.add(sampled, jax.value_and_grad(objective.shared_term)(x))
-
-
 class Sampled(Estimator):
     """The mean gradient of a fresh batch: line 4 of Goldfarb, Iyengar and Zhou's algorithms.
 
@@ -134,8 +128,8 @@ class Sampled(Estimator):
     def estimate(
         self, objective: Sum, x: Tree, memory: Any, batch: Batch, clock: Array
     ) -> Estimate:
-        own = on_batch(objective, x, memory.intercept, batch)
-        return Estimate(own[1], memory, 1, own)
+        own = OnBatch(objective, memory.intercept, batch).evaluate(x)
+        return Estimate(own.gradient, memory, 1, own)
 
 
 class MomentumMemory(Memory):
@@ -171,9 +165,11 @@ class Momentum(Estimator):
     def estimate(
         self, objective: Sum, x: Tree, memory: Any, batch: Batch, clock: Array
     ) -> Estimate:
-        own = on_batch(objective, x, memory.intercept, batch)
+        own = OnBatch(objective, memory.intercept, batch).evaluate(x)
         weight = jnp.asarray(self.weight(clock.astype(batch.dtype)), batch.dtype)
-        average = trees.add_scaled(memory.average, weight, trees.subtract(own[1], memory.average))
+        average = trees.add_scaled(
+            memory.average, weight, trees.subtract(own.gradient, memory.average)
+        )
         return Estimate(average, memory.replace(average=average), 1, own)
 
 

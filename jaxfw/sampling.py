@@ -1,6 +1,7 @@
 """Draw rows at a cost that follows the batch, never the number of rows."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -10,6 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfw import trees
+from jaxfw.matrices import Directions, Scope
+from jaxfw.objectives.base import Evaluation, Objective, Sum
 from jaxfw.trees import UNCHECKED, Node, Tree
 
 _SHUFFLE_ROUNDS = 24
@@ -143,3 +146,32 @@ class Batch:
         zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_part, jnp.int32(0)))
         parts = trees.shared_max(trees.ceil_div(jnp.asarray(self.size, jnp.int32), self.part_size))
         return lax.fori_loop(0, parts, lambda i, total: trees.add(total, of_part(i)), zero)
+
+
+class OnBatch(Objective):
+    """A finite sum, with a batch standing in for all its rows."""
+
+    whole: Sum
+    intercept: Array | None
+    batch: Batch
+
+    @property
+    def is_quadratic(self) -> bool:
+        return self.whole.is_quadratic
+
+    def _mean(self, method: Callable[..., Tree], *arguments: Any) -> Tree:
+        return self.batch.mean(functools.partial(method, *arguments, self.intercept))
+
+    def evaluate(self, x: Tree, image: Tree = None) -> Evaluation:
+        shared = jax.value_and_grad(self.whole.shared_term)(x)
+        value, gradient = trees.add(self._mean(self.whole.on_rows, x), shared)
+        return Evaluation(value, gradient, None)
+
+    def along(self, x: Tree, direction: Tree) -> tuple[Array, Array]:
+        """The value, and the slope along ``direction``."""
+        shared = jax.jvp(self.whole.shared_term, (x,), (direction,))
+        return trees.add(self._mean(self.whole.along_on_rows, x, direction), shared)
+
+    def hessian(self, x: Tree, image: Tree, directions: Directions, scope: Scope) -> Array:
+        sampled = self._mean(self.whole.hessian_on_rows, x, directions, scope)
+        return sampled + self.whole.shared_hessian(directions)

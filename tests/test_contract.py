@@ -11,6 +11,11 @@ from numpy.testing import assert_allclose
 import jaxfw as fw
 from tests import references as ref
 
+
+def sampled_corrective(problem):
+    return fw.corrective(problem, gradient=fw.gradients.Sampled(fw.batch_sizes.Geometric(1.3, 20)))
+
+
 # Each method, and the gap that it should reach on a small problem with its defaults.
 METHODS = {
     fw.frank_wolfe: 1e-3,
@@ -22,6 +27,7 @@ METHODS = {
     fw.stochastic_away_step: 1e-10,
     fw.stochastic_pairwise: 1e-10,
     fw.svrf: 1e-3,
+    sampled_corrective: 1e-10,
     fw.vrpsg: 1e-10,
     fw.projected_sgd: 1e-2,
     fw.accelerated_gradient: 1e-10,

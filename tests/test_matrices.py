@@ -137,8 +137,8 @@ def test_rows_of_a_sparse_matrix_can_be_read_alone(traced):
     some = (jax.jit(type(matrix).with_rows)(matrix) if traced else matrix.with_rows()).take_rows(
         rows
     )
-    assert_allclose(some.matvec(x), A[rows] @ x)
-    assert_allclose(some.rmatvec(r), r @ A[rows], atol=1e-14)
+    assert_allclose(some.matvec(jax.numpy.asarray(x)), A[rows] @ x)
+    assert_allclose(some.rmatvec(jax.numpy.asarray(r)), r @ A[rows], atol=1e-14)
 
 
 def test_a_tall_matrix_is_swept_in_blocks_and_sampled_for_its_hessian():

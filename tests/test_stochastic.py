@@ -109,6 +109,17 @@ def test_asfw_and_psfw_are_algorithms_2_and_3(method, search, name):
         assert_allclose(state.x, mu @ VERTICES, atol=1e-12)
 
 
+@every_problem
+def test_a_sampled_corrective_round_solves_its_batch(problem):
+    solver = fw.corrective(problem, gradient=Sampled(fw.batch_sizes.Geometric(3, base=20)))
+    for rows, state in run(solver, 6):
+        rows = ALL if len(rows) == N else rows
+        hessian = A[rows].T @ A[rows] / len(rows) + L2 * np.eye(6)
+        expected = ref.minimum_on_hull(hessian, gradient(np.zeros(6), rows), VERTICES)
+        assert_allclose(state.x, expected, atol=2e-3)
+    assert len(rows) == N
+
+
 def test_svrf_restarts_its_schedules_in_doubling_epochs():
     steps = run(fw.svrf(DENSE, batch_size=fw.batch_sizes.Linear(4), restart=True), 14 + 30 + 3)
     x = np.zeros(6)
@@ -304,6 +315,7 @@ def test_checks_take_under_a_fifth_of_the_work():
         (lambda: fw.vrpsg(DENSE, step_size=ShortStep()), "step_size"),
         (lambda: fw.svrf(DENSE, batch_size=0), "batch_size"),
         (lambda: fw.semi_stochastic(DENSE, rate=1), "rate"),
+        (lambda: fw.corrective(DENSE, gradient=Momentum()), "gradient of corrective"),
         (lambda: fw.pairwise(DENSE, gradient="sag"), "gradient must be"),
         (lambda: fw.svrf(DENSE).step(fw.svrf(DENSE).init()), "needs a key"),
         (

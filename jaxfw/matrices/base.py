@@ -98,7 +98,13 @@ class Matrix(Node):
 
         ``centred`` first takes the weighted mean out of each image.
         """
-        raise NotImplementedError
+
+        def of_leading(size: int) -> Array:
+            return weighted_gram(
+                self.images(trees.take(directions, slice(size))).T, weights, centred
+            )
+
+        return trees.on_leading(of_leading, scope.used, trees.length(directions))
 
     def norm_squared(self) -> Array:
         """The largest eigenvalue of ``AᵀA``, by power iteration with a 1 % margin."""

@@ -68,13 +68,12 @@ class Dense(Matrix):
     def gram(self, directions: Directions, weights: Array, centred: bool, scope: Scope) -> Array:
         n = self.shape[0]
         parts = -(-n // _ROWS_PER_PART)
+        if parts <= 4:
+            return super().gram(directions, weights, centred, scope)
         height = -(-n // (parts * _RUN)) * _RUN
 
         def of_leading(size: int) -> Array:
             leading = trees.take(directions, slice(size))
-            if parts <= 4:
-                return weighted_gram(self._row_images(None, leading), weights, centred)
-
             # A pass is bound by memory, and takes as long as some 12 multiply-adds an entry.
             cheap = isinstance(directions, Axes) and size**2 <= 2 * 12 * self.shape[1]
             count = jnp.where(scope.decisive & cheap, parts, jnp.minimum(scope.parts, parts))

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfw import trees
-from jaxfw.matrices.base import Axes, Directions, Matrix, Scope, centre, weighted_gram
+from jaxfw.matrices.base import Axes, Directions, Matrix, Scope, centre
 from jaxfw.matrices.slabs import SLAB, transpose_on_host, transpose_traced
 from jaxfw.trees import CLIPPED, UNCHECKED, Node
 
@@ -74,11 +74,7 @@ class Sparse(Matrix):
 
     def gram(self, directions: Directions, weights: Array, centred: bool, scope: Scope) -> Array:
         if not isinstance(directions, Axes):
-
-            def of_leading(size: int) -> Array:
-                return weighted_gram(self.images(directions[:size]).T, weights, centred)
-
-            return trees.on_leading(of_leading, scope.used, len(directions))
+            return super().gram(directions, weights, centred, scope)
 
         # Write out a tile of columns, and multiply it by the later ones, which stay sparse.
         # The long columns go first, so that they are read least often.
@@ -136,14 +132,14 @@ class _Rows(Matrix):
     transposed: Sparse
     indices: Array
 
-    def _fold(self, visit: Callable[..., Array], factors: Array, length: int) -> Array:
+    def _fold(self, visit: Callable[..., Array], factors: Array, shape: Any) -> Array:
         k, (slabs, rows) = (
             len(self.indices),
             (len(self.transposed.values), self.transposed.shape[1]),
         )
         size = min(_SLABS_PER_TURN, math.ceil(1.25 * k * slabs / rows))
         walk = self.transposed._walk(Axes(self.indices, factors))
-        return walk.fold(visit, jnp.zeros(length, factors.dtype), 0, k, size)
+        return walk.fold(visit, jnp.zeros(shape, factors.dtype), 0, k, size)
 
     def matvec(self, x: Array) -> Array:
         def add(out: Array, owners: Array, columns: Array, values: Array) -> Array:
@@ -153,6 +149,21 @@ class _Rows(Matrix):
 
     def rmatvec(self, r: Array) -> Array:
         return self._fold(_scatter, r, self.shape[1])
+
+    def images(self, directions: Directions) -> Array:
+        if not isinstance(directions, Axes):
+            return lax.map(lambda d: self.matvec(d.ravel()), directions)
+        k = len(directions.indices)
+        places = jnp.arange(k, dtype=jnp.int32)
+        place_of = jnp.full(self.shape[1], k, jnp.int32).at[directions.indices].min(places)
+
+        def add(out: Array, owners: Array, columns: Array, values: Array) -> Array:
+            places = place_of.at[columns].get(**UNCHECKED)
+            return out.at[places, owners[:, None]].add(values, **UNCHECKED)
+
+        ones = jnp.ones(self.shape[0], directions.lengths.dtype)
+        columns = self._fold(add, ones, (k + 1, self.shape[0]))  # The last takes all the others.
+        return columns[place_of[directions.indices]] * directions.lengths[:, None]
 
 
 def _slab_sums(values: Array, indices: Array, vector: Array) -> Array:

@@ -2,11 +2,12 @@
 
 from typing import Any
 
-from jaxfw import directions, inputs
+from jaxfw import directions, gradients, inputs
 from jaxfw.methods.assembly import assemble, require_problem
 from jaxfw.problem import Problem
 from jaxfw.solvers.base import Solver
 from jaxfw.solvers.corrective import Corrective
+from jaxfw.solvers.sampled_corrective import SampledCorrective
 
 
 def frank_wolfe(problem: Problem, *, step_size: Any = None, gradient: Any = None) -> Solver:
@@ -102,7 +103,11 @@ def blended_pairwise(
 
 
 def corrective(
-    problem: Problem, *, capacity: int | None = None, atoms_per_round: int | None = None
+    problem: Problem,
+    *,
+    gradient: Any = None,
+    capacity: int | None = None,
+    atoms_per_round: int | None = None,
 ) -> Solver:
     """Add the oracle's best atoms, then minimise a quadratic model over all the active ones.
 
@@ -112,6 +117,8 @@ def corrective(
 
     Args:
         problem: what to solve.
+        gradient: ``fw.gradients.Sampled`` with a growing batch, on which the early rounds are
+            then taken. Rounds are few, so it should grow severalfold in each.
         capacity: the most atoms in a round, which costs O(capacity³). By default it grows as
             needed on concrete input, and is at most 256 under jit.
         atoms_per_round: the most new atoms in a round. The default grows with the support.
@@ -125,4 +132,11 @@ def corrective(
     require_problem(problem)
     if atoms_per_round is not None:
         atoms_per_round = inputs.as_count(atoms_per_round, "atoms_per_round")
-    return Corrective(problem, capacity, atoms_per_round).checked()
+    if gradient is None:
+        return Corrective(problem, capacity, atoms_per_round).checked()
+    inputs.require(
+        isinstance(gradient, gradients.Sampled) and gradient.suits_searches,
+        "gradient of corrective must be fw.gradients.Sampled with a growing batch_size.",
+    )
+    problem, gradient = gradients.prepare(problem, gradient)
+    return SampledCorrective(problem, capacity, gradient, atoms_per_round).checked()

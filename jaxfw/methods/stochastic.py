@@ -12,7 +12,7 @@ from jaxfw.solvers.base import Solver
 def semi_stochastic(
     problem: Problem,
     *,
-    rate: Any = 0.8,
+    rate: Any = 0.5,
     step_size: Any = None,
     capacity: int | None = None,
     caratheodory: bool = False,

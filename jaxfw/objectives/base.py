@@ -1,5 +1,6 @@
 """What a solver may ask of an objective."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -80,19 +81,7 @@ class Objective(Node):
 
     def hessian(self, x: Tree, image: Tree, directions: Directions, scope: Scope) -> Array:
         """The Hessian at ``x`` between k directions, (k, k), as far as ``scope`` asks."""
-        k = trees.length(directions)
-        width = min(k, _PRODUCTS_AT_ONCE)
-        _, pull_back = jax.vjp(lambda point: self.evaluate(point).gradient, x)
-
-        def add_rows(turn: Array, hessian: Array) -> Array:
-            first = jnp.minimum(turn * width, k - width)
-            some = jax.tree.map(lambda u: lax.dynamic_slice_in_dim(u, first, width), directions)
-            (products,) = jax.vmap(pull_back)(some.dense(x) if isinstance(some, Axes) else some)
-            rows = matrices.along(directions, products)
-            return lax.dynamic_update_slice_in_dim(hessian, rows, first, 0)
-
-        zero = jnp.zeros((k, k), trees.dtype_of(x))
-        return lax.fori_loop(0, trees.shared_max(trees.ceil_div(scope.used, width)), add_rows, zero)
+        return _hessian(lambda point: self.evaluate(point).gradient, x, directions, scope)
 
     def intercept_at(self, image: Tree) -> Array | None:
         """The best intercept, for a model that has one."""
@@ -128,6 +117,30 @@ class Sum(Objective):
         """The weighted sums of some rows' values and gradients."""
         raise NotImplementedError
 
+    def along_on_rows(
+        self, x: Tree, direction: Tree, intercept: Any, rows: Array, weights: Array
+    ) -> tuple[Array, Array]:
+        """Their value, and their slope along ``direction``."""
+        value, gradient = self.on_rows(x, intercept, rows, weights)
+        return value, trees.dot(gradient, direction)
+
+    def hessian_on_rows(
+        self,
+        x: Tree,
+        directions: Directions,
+        scope: Scope,
+        intercept: Any,
+        rows: Array,
+        weights: Array,
+    ) -> Array:
+        """Their Hessian between k directions."""
+        return _hessian(
+            lambda u: self.on_rows(u, intercept, rows, weights)[1], x, directions, scope
+        )
+
+    def shared_hessian(self, directions: Directions) -> Any:
+        return 0
+
     def change_on_rows(
         self, x: Tree, anchor: Tree, share: Array, intercept: Any, rows: Array, weights: Array
     ) -> Tree:
@@ -146,3 +159,21 @@ class Sum(Objective):
     def row_lipschitz(self, reach: Array | None) -> tuple[Array, Any] | None:
         """The Lipschitz constants of the rows' gradients, (n,), and that of the shared term."""
         raise NotImplementedError
+
+
+def _hessian(
+    gradient: Callable[[Tree], Tree], x: Tree, directions: Directions, scope: Scope
+) -> Array:
+    k = trees.length(directions)
+    width = min(k, _PRODUCTS_AT_ONCE)
+    _, pull_back = jax.vjp(gradient, x)
+
+    def add_rows(turn: Array, hessian: Array) -> Array:
+        first = jnp.minimum(turn * width, k - width)
+        some = jax.tree.map(lambda u: lax.dynamic_slice_in_dim(u, first, width), directions)
+        (products,) = jax.vmap(pull_back)(some.dense(x) if isinstance(some, Axes) else some)
+        rows = matrices.along(directions, products)
+        return lax.dynamic_update_slice_in_dim(hessian, rows, first, 0)
+
+    zero = jnp.zeros((k, k), trees.dtype_of(x))
+    return lax.fori_loop(0, trees.shared_max(trees.ceil_div(scope.used, width)), add_rows, zero)

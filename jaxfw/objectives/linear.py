@@ -97,9 +97,12 @@ class LinearModel(Sum):
     def hessian(self, x: Array, image: Array, directions: Directions, scope: Scope) -> Array:
         weights = jnp.maximum(self.loss.curvature(self._predictions(image), self.targets), 0)
         gram = self.matrix.gram(directions, weights / len(image), self.intercept, scope)
+        return gram + self.shared_hessian(directions)
+
+    def shared_hessian(self, directions: Directions) -> Array:
         if isinstance(directions, Axes):
-            return gram + self.l2 * directions.inner_products()
-        return gram + self.l2 * trees.inner_products(directions, directions)
+            return self.l2 * directions.inner_products()
+        return self.l2 * trees.inner_products(directions, directions)
 
     @property
     def row_count(self) -> int:
@@ -117,6 +120,25 @@ class LinearModel(Sum):
         z, y = self._on(x, intercept, rows)
         value = trees.dot(weights, self.loss.value(z, y))
         return value, self.sum_slopes(x, rows, weights * self.loss.slope(z, y))
+
+    def along_on_rows(
+        self, x: Array, direction: Array, intercept: Any, rows: Array, weights: Array
+    ) -> tuple[Array, Array]:
+        z, y = self._on(x, intercept, rows)
+        slopes = self.loss.slope(z, y) * self._on(direction, None, rows)[0]
+        return trees.dot(weights, self.loss.value(z, y)), trees.dot(weights, slopes)
+
+    def hessian_on_rows(
+        self,
+        x: Array,
+        directions: Directions,
+        scope: Scope,
+        intercept: Any,
+        rows: Array,
+        weights: Array,
+    ) -> Array:
+        weights *= jnp.maximum(self.loss.curvature(*self._on(x, intercept, rows)), 0)
+        return self.matrix.take_rows(rows).gram(directions, weights, False, scope)
 
     def change_on_rows(
         self, x: Array, anchor: Array, share: Array, intercept: Any, rows: Array, weights: Array

@@ -9,7 +9,8 @@ from jaxfw import trees
 from jaxfw.active_set import ActiveSet, Combination, Intake, WorkingSet
 from jaxfw.lines import trusted_change, value_noise
 from jaxfw.matrices import Axes, Scope
-from jaxfw.problem import Linearisation
+from jaxfw.objectives import Objective
+from jaxfw.problem import Linearisation, Problem
 from jaxfw.sets.enumerated import EnumeratedSet
 from jaxfw.simplex_qp import minimise_on_simplex
 from jaxfw.solvers.base import Solver, State
@@ -26,6 +27,22 @@ class CorrectiveState(State):
     sample_parts: Array  # How much of a tall matrix the Hessian reads.
 
 
+class Round(Node):
+    """Where one round led."""
+
+    x: Tree
+    active: Combination
+    local: Linearisation
+    evaluations: Array
+    atom_count: Array
+    sample_parts: Array
+
+    def applied_to(self, state: Any) -> Any:
+        return state.replace(
+            active=self.active, atom_count=self.atom_count, sample_parts=self.sample_parts
+        )
+
+
 class _Trial(Node):
     weights: Array  # Of the working set.
     x: Tree
@@ -36,16 +53,14 @@ class _Trial(Node):
     tries: Array
 
 
-class Corrective(Solver):
+class RoundSolver(Solver):
+    """A corrective round, and the sizes that go with it."""
+
     atoms_per_round: int | None = static()
 
-    def extend(self, common: State, local: Linearisation) -> CorrectiveState:
-        one = jnp.int32(1)  # The first round counts the atoms.
-        return CorrectiveState(**vars(common), local=local, atom_count=one, sample_parts=2 * one)
-
-    def advance(self, state: CorrectiveState, key: Array | None) -> CorrectiveState:
-        assert state.active is not None and state.capacity is not None
-        objective, domain, local = self.problem.objective, self.problem.domain, state.local
+    def round(self, problem: Problem, state: Any, local: Linearisation) -> Round:
+        """Widen the active set, minimise the quadratic model on it, and move there."""
+        objective, domain = problem.objective, problem.domain
         active, working = state.active.working_set(
             domain,
             state.x,
@@ -67,14 +82,13 @@ class Corrective(Solver):
 
         change = target - working.weights
         slope, predicted = trees.fused([change * working.scores, change * matmul(hessian, change)])
-        trial = self._search(state, active, working, target, slope)
+        trial = _search(problem, state, local, active, working, target, slope)
         misled = jnp.abs(trial.bend - predicted) > predicted / 8
-        return state.replace(
+        return Round(
             x=trial.x,
             active=active.with_weights(working.slots, trial.weights),
-            steps=state.steps + 1,
-            passes=state.passes + trial.tries.astype(state.passes.dtype),
             local=trial.local,
+            evaluations=trial.tries,
             atom_count=working.left_out + jnp.sum(trial.weights > 0, dtype=jnp.int32),
             sample_parts=jnp.minimum(jnp.where(misled, 4, 1) * state.sample_parts, 1 << 16),
         )
@@ -87,70 +101,7 @@ class Corrective(Solver):
         # Where a gradient is dear beside a Hessian, more atoms a round save more than they cost.
         return Intake(31 if self.problem.objective.reads_columns else 95, capacity)
 
-    def _search(
-        self,
-        state: CorrectiveState,
-        active: Combination,
-        working: WorkingSet,
-        target: Array,
-        slope: Array,
-    ) -> _Trial:
-        """Go to the model's minimiser, or as far toward it as lowers the objective.
-
-        The first try nearly always does, so each try computes the next round's gradient too.
-        """
-        local = state.local
-        noise = value_noise(local.value, state.scale)
-
-        def attempt(last: _Trial) -> _Trial:
-            size = last.next_size
-            weights = (1 - size) * working.weights + size * target
-            x = active.with_weights(working.slots, weights).point(self.problem.domain)
-            there = self.problem.linearise(x, self._image(x, working, weights))
-            offset = trees.subtract(x, state.x)
-            bend = trees.dot(trees.subtract(there.gradient, local.gradient), offset)
-            # The slope counts the atoms' penalties, which the values leave out.
-            excess = there.value - local.value - trees.dot(local.gradient, offset)
-            change = size * slope + trusted_change(excess, bend / 2, noise)
-            accepted = (change <= 1e-4 * size * slope) & jnp.isfinite(there.gap)
-            shrink = jnp.where(bend > 0, jnp.clip(-size * slope / bend, 0.1, 0.5), 0.1)
-            hopeless = (last.tries + 2 >= _MAX_TRIES) | (
-                jnp.abs(change) <= trees.epsilon(x) * noise
-            )
-            next_size = jnp.where(hopeless, 0, shrink * size)
-            return _Trial(
-                weights, x, there, bend / size**2, next_size, accepted | (size == 0), last.tries + 1
-            )
-
-        size = jnp.where(slope < 0, 1, 0).astype(slope.dtype)
-        start = _Trial(target, state.x, local, size, size, jnp.bool_(False), jnp.int32(0))
-        return lax.while_loop(lambda trial: ~trial.accepted, attempt, start)
-
-    def _image(self, x: Tree, working: WorkingSet, weights: Array) -> Tree:
-        """The image from the working set's columns, or None where a whole pass is better."""
-        objective, axes = self.problem.objective, working.directions
-        if not (objective.reads_columns and isinstance(axes, Axes)):
-            return None
-        return lax.cond(
-            trees.shared_max(working.left_out) > 0,
-            lambda: objective.image(x),
-            lambda: objective.image_of_axes(Axes(axes.indices, axes.lengths * weights)),
-        )
-
-    def is_due(self, state: CorrectiveState, threshold: Any) -> Array:
-        return jnp.bool_(True)
-
-    def certify(self, state: CorrectiveState) -> Linearisation:
-        return state.local  # Every round computes it from x and the data.
-
-    def resumed(self, state: CorrectiveState) -> CorrectiveState:
-        fresh = self.problem.linearise(state.x)
-        error = jnp.abs(fresh.gap - state.local.gap) + jnp.abs(fresh.value - state.local.value)
-        # Keeping what agrees up to rounding makes the resumed run the same bit for bit.
-        same = error <= value_noise(fresh.value, state.scale)
-        return state.replace(local=trees.where(same, state.local, fresh))
-
-    def patience(self, state: CorrectiveState) -> int:
+    def patience(self, state: Any) -> Any:
         return 4
 
     @property
@@ -183,3 +134,81 @@ class Corrective(Solver):
             return super().overflowed(state)
         has_all = state.capacity == len(state.active.weights)
         return (state.atom_count >= state.capacity) & (not has_all)
+
+
+class Corrective(RoundSolver):
+    def extend(self, common: State, local: Linearisation) -> CorrectiveState:
+        one = jnp.int32(1)  # The first round counts the atoms.
+        return CorrectiveState(**vars(common), local=local, atom_count=one, sample_parts=2 * one)
+
+    def advance(self, state: CorrectiveState, key: Array | None) -> CorrectiveState:
+        done = self.round(self.problem, state, state.local)
+        return done.applied_to(state).replace(
+            x=done.x,
+            steps=state.steps + 1,
+            passes=state.passes + done.evaluations.astype(state.passes.dtype),
+            local=done.local,
+        )
+
+    def is_due(self, state: CorrectiveState, threshold: Any) -> Array:
+        return jnp.bool_(True)
+
+    def certify(self, state: CorrectiveState) -> Linearisation:
+        return state.local  # Every round computes it from x and the data.
+
+    def resumed(self, state: CorrectiveState) -> CorrectiveState:
+        fresh = self.problem.linearise(state.x)
+        error = jnp.abs(fresh.gap - state.local.gap) + jnp.abs(fresh.value - state.local.value)
+        # Keeping what agrees up to rounding makes the resumed run the same bit for bit.
+        same = error <= value_noise(fresh.value, state.scale)
+        return state.replace(local=trees.where(same, state.local, fresh))
+
+
+def _search(
+    problem: Problem,
+    state: State,
+    local: Linearisation,
+    active: Combination,
+    working: WorkingSet,
+    target: Array,
+    slope: Array,
+) -> _Trial:
+    """Go to the model's minimiser, or as far toward it as lowers the objective.
+
+    The first try nearly always does, so each try computes the next round's gradient too.
+    """
+    noise = value_noise(local.value, state.scale)
+
+    def attempt(last: _Trial) -> _Trial:
+        size = last.next_size
+        weights = (1 - size) * working.weights + size * target
+        x = active.with_weights(working.slots, weights).point(problem.domain)
+        there = problem.linearise(x, _image(problem.objective, x, working, weights))
+        offset = trees.subtract(x, state.x)
+        bend = trees.dot(trees.subtract(there.gradient, local.gradient), offset)
+        # The slope counts the atoms' penalties, which the values leave out.
+        excess = there.value - local.value - trees.dot(local.gradient, offset)
+        change = size * slope + trusted_change(excess, bend / 2, noise)
+        accepted = (change <= 1e-4 * size * slope) & jnp.isfinite(there.gap)
+        shrink = jnp.where(bend > 0, jnp.clip(-size * slope / bend, 0.1, 0.5), 0.1)
+        hopeless = (last.tries + 2 >= _MAX_TRIES) | (jnp.abs(change) <= trees.epsilon(x) * noise)
+        next_size = jnp.where(hopeless, 0, shrink * size)
+        return _Trial(
+            weights, x, there, bend / size**2, next_size, accepted | (size == 0), last.tries + 1
+        )
+
+    size = jnp.where(slope < 0, 1, 0).astype(slope.dtype)
+    start = _Trial(target, state.x, local, size, size, jnp.bool_(False), jnp.int32(0))
+    return lax.while_loop(lambda trial: ~trial.accepted, attempt, start)
+
+
+def _image(objective: Objective, x: Tree, working: WorkingSet, weights: Array) -> Tree:
+    """The image from the working set's columns, or None where a whole pass is better."""
+    axes = working.directions
+    if not (objective.reads_columns and isinstance(axes, Axes)):
+        return None
+    return lax.cond(
+        trees.shared_max(working.left_out) > 0,
+        lambda: objective.image(x),
+        lambda: objective.image_of_axes(Axes(axes.indices, axes.lengths * weights)),
+    )

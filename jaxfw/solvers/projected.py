@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfw import gradients, trees
+from jaxfw import trees
 from jaxfw.gradients import VarianceReduced
 from jaxfw.lines import value_noise
 from jaxfw.problem import Linearisation
+from jaxfw.sampling import OnBatch
 from jaxfw.solvers.base import State
 from jaxfw.solvers.sampled import SampledSolver, SampledState
 from jaxfw.trees import Tree, static
@@ -44,7 +45,7 @@ class ProjectedSGD(SampledSolver):
             batch = self.gradient.batch(self.problem, jnp.int32(0), key, local.gap.dtype)
 
             def gradient(point: Tree) -> Tree:
-                return gradients.on_batch(self.objective, point, intercept, batch)[1]
+                return OnBatch(self.objective, intercept, batch).evaluate(point).gradient
 
             def iterate(_: Array, v: Tree) -> Tree:
                 length = trees.norm(v)

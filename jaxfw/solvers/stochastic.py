@@ -5,11 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfw import gradients, trees
+from jaxfw import trees
 from jaxfw.directions import Move
 from jaxfw.lines import Restriction
 from jaxfw.problem import Linearisation
-from jaxfw.sampling import Batch
+from jaxfw.sampling import Batch, OnBatch
 from jaxfw.solvers.base import State
 from jaxfw.solvers.frank_wolfe import REFRESH_EVERY, Stepper, Stride
 from jaxfw.solvers.sampled import SampledSolver, SampledState
@@ -65,19 +65,16 @@ class StochasticFrankWolfe(SampledSolver):
 
         def restrict(move: Move, vector: Tree) -> Restriction:
             """The batch along the direction. The line tilts it to the estimate's slope."""
+            sampled = OnBatch(objective, state.memory.intercept, batch)
 
-            def at(size: Any) -> tuple[Array, Array]:
-                point = trees.add_scaled(x, size, vector)
-                value, gradient = gradients.on_batch(
-                    objective, point, state.memory.intercept, batch
-                )
-                return value, trees.dot(gradient, vector)
+            def at(size: Array) -> tuple[Array, Array]:
+                return sampled.along(trees.add_scaled(x, size, vector), vector)
 
-            value, gradient = estimate.on_batch or gradients.on_batch(
-                objective, x, state.memory.intercept, batch
+            own = estimate.on_batch
+            start = (
+                (own.value, trees.dot(own.gradient, vector)) if own else sampled.along(x, vector)
             )
-            slope = trees.dot(gradient, vector)
-            return Restriction(at, value, slope, objective.is_quadratic, self._constant(batch))
+            return Restriction(at, *start, objective.is_quadratic, self._constant(batch))
 
         stride, *_ = self.stepper.descend(domain, state, estimate.gradient, atom, restrict, clock)
         searched = (stride.evaluations > 0) & (estimate.on_batch is None)
