@@ -83,7 +83,7 @@ def draw(name: str, panels: Any, passes: float, seed: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--passes", type=float, default=24)
+    parser.add_argument("--passes", type=float, default=21)
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)

@@ -14,6 +14,7 @@ from jax.typing import DTypeLike
 from jaxfw import trees
 
 _ALIGNMENT = 64  # XLA's CPU runtime adopts a buffer aligned like this without copying it.
+_THREADS = min(os.cpu_count() or 1, 8)
 _COPY_BYTES = 1 << 20
 
 
@@ -49,8 +50,8 @@ def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     return raw[start : start + length].view(dtype).reshape(shape)
 
 
-def to_device(owned: np.ndarray) -> Array:
-    """Hand over an array that nobody else holds. It stays concrete under jit."""
+def to_device(owned: Any) -> Any:
+    """Hand over arrays that nobody else holds. They stay concrete under jit."""
     with jax.ensure_compile_time_eval():
         return jax.device_put(owned)
 
@@ -69,7 +70,7 @@ def _copy_checked(source: np.ndarray, target: np.ndarray) -> bool:
                 finite &= bool(np.isfinite(target[piece]).all())
         return finite
 
-    workers = min(os.cpu_count() or 1, 8, len(target) // (16 * rows))
+    workers = min(_THREADS, len(target) // (16 * rows))
     if workers < 2:
         return copy_rows(0, len(target))
     cuts = np.linspace(0, len(target), workers + 1).astype(int)
@@ -81,7 +82,7 @@ def not_finite(name: str, dtype: Any) -> str:
     return f"{name} has NaN or infinite entries as {np.dtype(dtype)}. Replace or drop them."
 
 
-def as_floats(value: Any, name: str, dtype: Any = None) -> Array:
+def as_floats(value: Any, name: str, dtype: Any = None) -> Any:
     """A finite floating array that later changes to ``value`` do not reach."""
     array = as_numbers(value, name)
     dtype = float_dtype(array.dtype) if dtype is None else dtype
@@ -94,7 +95,7 @@ def as_floats(value: Any, name: str, dtype: Any = None) -> Array:
         return array
     owned = aligned_empty(array.shape, dtype)
     require(_copy_checked(array, owned), not_finite(name, dtype))
-    return to_device(owned)
+    return to_device(owned) if owned.ndim else owned  # A compiled call moves a scalar faster.
 
 
 @jax.jit

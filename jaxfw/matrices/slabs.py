@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -42,9 +41,7 @@ def cut_into_slabs(compressed: Any, dtype: Any, name: str) -> Layout:
     inputs.require(np.isfinite(values).all(), inputs.not_finite(name, dtype))
     owners = np.full(slabs, len(counts) - 1, np.int32)
     owners[:used] = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
-    return jax.tree.map(
-        inputs.to_device, (values, spread(compressed.indices, np.int32), owners, starts)
-    )
+    return inputs.to_device((values, spread(compressed.indices, np.int32), owners, starts))
 
 
 def transpose_on_host(shape: tuple[int, int], columns: Layout) -> Layout:
