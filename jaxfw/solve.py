@@ -97,7 +97,7 @@ def solve(
     limits = _limits(solver, state, tol, rtol, max_steps, check_every)
     run = _first_run(solver, state, history)
     if traced:
-        run = jax.jit(_advance)(solver, run, key, limits, _NEVER, False)
+        run = jax.jit(_advance)(*_undifferentiated((solver, run)), key, limits, _NEVER, False)
         return _result(run, run.recorder and run.recorder.history)
 
     run = _advance_in_chunks(solver, run, key, limits)
@@ -185,6 +185,19 @@ def _advance_in_chunks(solver: Solver, run: _Run, key: Array | None, limits: Lim
             checks = first_checks
         elif time.perf_counter() - began < _CHUNK_SECONDS / 2:
             checks *= 2
+
+
+@jax.custom_jvp
+def _undifferentiated(tree: Any) -> Any:
+    return tree
+
+
+@_undifferentiated.defjvp
+def _refuse_derivatives(_primals: Any, _tangents: Any) -> Any:
+    # JAX would differentiate the iterations, whose derivative need not be that of the answer.
+    raise NotImplementedError(
+        "fw.solve cannot be differentiated. Wrap its inputs in jax.lax.stop_gradient."
+    )
 
 
 def _probe() -> Any:

@@ -64,7 +64,7 @@ def warm(domain: Set, old: Start, dtype: Any, capacity: int | None) -> Start:
     old = trees.cast(old, dtype)
     start = trees.where(contains(domain, old.x), at_point(domain, old.x, dtype, capacity), cold)
     weights = _surviving_weights(domain, old.active, dtype)
-    if old.active is None or weights is None:
+    if old.active is None or weights is None or not domain.rescales_warm_starts:
         return start
     active = old.active.reweighted(weights)
     if isinstance(active, ActiveSet) and capacity is not None:

@@ -2,6 +2,7 @@
 
 import warnings
 
+import chex
 import clarabel
 import jax
 import numpy as np
@@ -71,5 +72,4 @@ def l1_vertices(p, radius):
 
 def assert_same(a, b):
     """Equal bit for bit, leaf by leaf."""
-    assert jax.tree.structure(a) == jax.tree.structure(b)
-    jax.tree.map(np.testing.assert_array_equal, a, b)
+    chex.assert_trees_all_equal(a, b, strict=True)

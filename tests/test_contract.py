@@ -134,7 +134,7 @@ def test_float32_stays_float32(method):
     result = fw.solve(solver, tol=max(METHODS[method], 1e-5))
     floats = [u for u in jax.tree.leaves(result) if jnp.issubdtype(u.dtype, jnp.floating)]
     assert {u.dtype for u in floats} == {np.dtype(np.float32)}
-    assert gap(np.asarray(result.x, float), 1, 1.5) <= result.tolerance + 1e-6
+    assert gap(np.asarray(result.x, float), 1, 1.5) <= float(result.tolerance) + 1e-6
 
 
 @every_method

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jaxfw as fw
@@ -94,6 +95,41 @@ def test_solve_works_in_jit_and_scan():
     assert_allclose(path, [fw.solve(lasso(radius)).x for radius in radii], atol=1e-9)
 
 
+def test_a_derivative_is_refused_and_not_guessed():
+    def answer(radius):
+        return fw.solve(lasso(radius)).x
+
+    with pytest.raises(NotImplementedError, match="stop_gradient"):
+        jax.jvp(answer, (1.0,), (1.0,))
+    slope = jax.grad(lambda r: r * jnp.abs(answer(jax.lax.stop_gradient(r))).sum())(1.0)
+    assert_allclose(slope, 1)
+
+
+def test_the_automatic_choice_copes_without_a_second_derivative():
+    def on_host(function, like, x):
+        return jax.pure_callback(lambda x: function(np.asarray(x)), like, x)
+
+    @jax.custom_vjp
+    def opaque(x):
+        return on_host(lambda x: ref.half_distance(x, ref.P_TARGET), x[0], x)
+
+    opaque.defvjp(
+        lambda x: (opaque(x), x), lambda x, g: (g * on_host(lambda x: x - ref.P_TARGET, x, x),)
+    )
+    assert_allclose(fw.solve(fw.Problem(opaque, fw.sets.Simplex(3))).x, ref.P_ANSWER, atol=1e-8)
+    spiky = fw.Problem(lambda x: jnp.sum(x**1.5), fw.sets.Simplex(3))
+    assert_allclose(fw.solve(spiky).x, 1 / 3, atol=1e-8)
+
+
+def test_the_automatic_choice_is_quick_inside_a_large_box():
+    X, y = ref.regression(n=400, p=200)
+    problem = fw.Problem(fw.objectives.least_squares(X, y), fw.sets.Box(np.full(200, -0.1), 0.1))
+    result = fw.solve(problem)
+    expected = scipy.optimize.lsq_linear(X, y, (-0.1, 0.1), method="bvls", tol=1e-14).x
+    assert_allclose(result.x, expected, atol=1e-7)
+    assert result.steps < 200
+
+
 def test_the_history_holds_every_step():
     solver = fw.frank_wolfe(lasso())
     history = ref.quietly(solver, max_steps=20, history=True).history
@@ -142,9 +178,10 @@ def test_a_state_of_another_solver_or_set_is_refused():
         (fw.sets.L1Ball(8, 1), fw.sets.L1Ball(8, 0.5), 0.5),
         (fw.sets.Box(np.full(8, -0.02), 0.02), fw.sets.Box(np.full(8, -0.01), 0.01), 0.5),
         (fw.sets.L2Ball(8, 0.2), fw.sets.L1Ball(8, 3), 1),
+        (fw.sets.L1Penalty(8, 0.2), fw.sets.L1Penalty(8, 0.01), 1),
         (fw.sets.L2Ball(8, 3), fw.sets.L1Ball(8, 0.1), 0),
     ],
-    ids=["atoms rescale", "compact atoms rescale", "the point carries over", "cold"],
+    ids=["atoms rescale", "compact atoms rescale", "the point carries over", "penalty", "cold"],
 )
 def test_what_a_warm_start_keeps(old, new, scale):
     objective = fw.objectives.least_squares(A, B)

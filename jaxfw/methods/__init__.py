@@ -1,10 +1,39 @@
 """The named methods, each a preset of the solvers' parts, and the automatic choice."""
 
-from jaxfw.methods.deterministic import corrective
+import jax
+
+from jaxfw import trees
+from jaxfw.methods.assembly import require_problem
+from jaxfw.methods.deterministic import blended_pairwise, corrective
+from jaxfw.methods.projected import accelerated_gradient
+from jaxfw.objectives import Objective
 from jaxfw.problem import Problem
+from jaxfw.sets import Box, CappedSimplex, L2Ball
 from jaxfw.solvers.base import Solver
+from jaxfw.trees import Tree
+
+_FEW_ENTRIES = 64
 
 
 def automatic(problem: Problem) -> Solver:
     """The method that ``solve`` uses when it is given none."""
+    require_problem(problem)
+    point = problem.domain.template(problem.dtype)
+    # On these sets an answer can take about an atom for each entry, and a projection is cheap.
+    if (
+        isinstance(problem.domain, Box | CappedSimplex | L2Ball)
+        and trees.size(point) > _FEW_ENTRIES
+    ):
+        return accelerated_gradient(problem)
+    if problem.objective.dimension is None:
+        try:
+            _second_derivative.eval_shape(problem.objective, point)
+        except (TypeError, ValueError, NotImplementedError):
+            return blended_pairwise(problem)
     return corrective(problem)
+
+
+@jax.jit
+def _second_derivative(objective: Objective, x: Tree) -> Tree:
+    objective = trees.cast(objective, trees.dtype_of(x))
+    return jax.vjp(lambda point: objective.evaluate(point).gradient, x)[1](x)

@@ -172,7 +172,8 @@ def _hessian(
         first = jnp.minimum(turn * width, k - width)
         some = jax.tree.map(lambda u: lax.dynamic_slice_in_dim(u, first, width), directions)
         (products,) = jax.vmap(pull_back)(some.dense(x) if isinstance(some, Axes) else some)
-        rows = matrices.along(directions, products)
+        # Where the curvature is infinite, as of |x|^1.5 at 0, the line search must do without it.
+        rows = jnp.nan_to_num(matrices.along(directions, products), posinf=0, neginf=0)
         return lax.dynamic_update_slice_in_dim(hessian, rows, first, 0)
 
     zero = jnp.zeros((k, k), trees.dtype_of(x))

@@ -58,6 +58,7 @@ class Set(Node):
     atoms_follow_set: ClassVar[bool] = False
     """Whether every atom stays a point of the set when the set's numbers change."""
 
+    rescales_warm_starts: ClassVar[bool] = True
     starts_at_origin: ClassVar[bool] = False
 
     if TYPE_CHECKING:

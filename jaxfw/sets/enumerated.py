@@ -209,6 +209,8 @@ class L1Penalty(L1Ball):
     weight: Array
     derives_radius: bool = static()
 
+    rescales_warm_starts = False  # Its radius is only a bound, and says nothing of the answer.
+
     def __init__(self, n: int | tuple[int, ...], weight: Any, radius: Any = None) -> None:
         super().__init__(n, 0 if radius is None else radius)
         weight = inputs.as_scalar(weight, "weight", at_least=0, strict=True)

@@ -191,7 +191,7 @@ def _search(
         change = size * slope + trusted_change(excess, bend / 2, noise)
         accepted = (change <= 1e-4 * size * slope) & jnp.isfinite(there.gap)
         shrink = jnp.where(bend > 0, jnp.clip(-size * slope / bend, 0.1, 0.5), 0.1)
-        hopeless = (last.tries + 2 >= _MAX_TRIES) | (jnp.abs(change) <= trees.epsilon(x) * noise)
+        hopeless = (last.tries + 2 >= _MAX_TRIES) | (-size * slope <= trees.epsilon(x) * noise)
         next_size = jnp.where(hopeless, 0, shrink * size)
         return _Trial(
             weights, x, there, bend / size**2, next_size, accepted | (size == 0), last.tries + 1
