@@ -243,6 +243,7 @@ def test_vrpsg_is_linear_with_more_features_than_rows():
     x = np.asarray(result.x)
     g = X.T @ (-y / (1 + np.exp(y * (X @ x)))) / 60
     assert g @ x + np.abs(g).max() <= 1.01e-10
+    assert np.array_equal(x != 0, np.abs(g) > np.abs(g).max() - 1e-8)
 
 
 @pytest.mark.parametrize(

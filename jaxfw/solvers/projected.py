@@ -91,7 +91,7 @@ def crossing_curvature(local: Linearisation) -> Array:
 
 
 class VRPSGState(ProjectedState):
-    epoch_sum: Tree  # Of the iterates' offsets from the anchor, which keep their digits.
+    epoch_mean: Tree
 
 
 class VRPSG(ProjectedSGD):
@@ -101,7 +101,7 @@ class VRPSG(ProjectedSGD):
     def extend(self, common: State, local: Linearisation) -> VRPSGState:
         state = super().extend(common, local)
         state = state.replace(memory=state.memory.replace(position=-self.sgd_steps))
-        return VRPSGState(**vars(state), epoch_sum=jax.tree.map(jnp.zeros_like, state.x))
+        return VRPSGState(**vars(state), epoch_mean=state.x)
 
     def advance(self, state: VRPSGState, key: Array | None) -> VRPSGState:
         """A turn of Algorithm 1's inner loop, and after the last the outer loop's work."""
@@ -111,12 +111,11 @@ class VRPSG(ProjectedSGD):
         x, memory, rows = self.project_step(state, key, decays=warming)
 
         if self.average:
-            total = trees.add(state.epoch_sum, trees.subtract(x, old.anchor))
-            mean = trees.add_scaled(old.anchor, 1 / old.length.astype(state.rate.dtype), total)
-            domain: Any = self.problem.domain
-            # The projection removes only rounding error, such as the last trace of a zero.
-            x = trees.when(ends & ~warming, lambda: domain.project_near(mean, x), x)
-            state = state.replace(epoch_sum=jax.tree.map(lambda u: jnp.where(ends, 0, u), total))
+            # Unlike a sum, a running mean is exact at an entry that rests on zero or a bound.
+            seen = jnp.maximum(old.position + 1, 1).astype(state.rate.dtype)
+            mean = trees.add_scaled(state.epoch_mean, 1 / seen, trees.subtract(x, state.epoch_mean))
+            mean = trees.where(seen == 1, x, mean)
+            x, state = trees.where(ends, mean, x), state.replace(epoch_mean=mean)
         state = self.arrive(state, x, memory, rows)
         if self.step_size is not None or self.schedule is not None:
             return state
