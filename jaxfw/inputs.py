@@ -1,5 +1,6 @@
 """Turn what a user passes into arrays, and refuse what is wrong by the argument's name."""
 
+import gc
 import numbers
 import os
 from concurrent.futures import ThreadPoolExecutor
@@ -45,6 +46,8 @@ def as_numbers(value: Any, name: str) -> Any:
 def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """An array that ``jax.device_put`` takes over, which is faster than JAX's own copy."""
     length = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    if length > _COPY_BYTES:
+        gc.collect(0)  # JAX lets go of an array that it took over only at the next collection.
     raw = np.empty(length + _ALIGNMENT, np.uint8)
     start = -raw.ctypes.data % _ALIGNMENT
     return raw[start : start + length].view(dtype).reshape(shape)

@@ -141,6 +141,16 @@ def test_rows_of_a_sparse_matrix_can_be_read_alone(traced):
     assert_allclose(some.rmatvec(jax.numpy.asarray(r)), r @ A[rows], atol=1e-14)
 
 
+@pytest.mark.parametrize("centred", [False, True])
+def test_the_parts_of_a_tall_matrix_add_up_to_its_gram_matrix(centred):
+    rng = np.random.default_rng(0)
+    A, weights = rng.normal(size=(7000, 4)) + np.linspace(0, 9, 7000)[:, None], rng.random(7000)
+    scope = matrices.Scope(np.int32(4), np.int32(3), np.int32(99), False)
+    gram = matrices.as_matrix(A, "A").gram(np.eye(4), jax.numpy.asarray(weights), centred, scope)
+    A = A - centred * np.average(A, 0, weights)
+    assert_allclose(gram, A.T * weights @ A)
+
+
 def test_a_tall_matrix_is_swept_in_blocks_and_sampled_for_its_hessian():
     """Its rows are sorted, and one column is zero in all but a few, which a sample misses."""
     rng = np.random.default_rng(0)

@@ -42,7 +42,7 @@ def along(directions: Directions, stack: Any) -> Array:
 class Scope(Node):
     """How little of a Hessian will do.
 
-    Only the first ``used`` directions matter. A tall matrix may be cut into interleaved parts,
+    Only the first ``used`` directions matter. A tall matrix may be cut into parts,
     of which ``parts`` are read, from ``first_part`` on. ``decisive`` says that an exact Hessian
     would probably end the run, and so is worth a few passes over the data.
     """
@@ -123,10 +123,11 @@ class Matrix(Node):
 
 def weighted_gram(images: Array, weights: Array, centred: bool) -> Array:
     """The Gram matrix of the columns of ``images``, (n, k)."""
-    images = centre(images, weights) if centred else images
-    return matmul(images.T * weights, images)
+    images = images - weighted_mean(images, weights) if centred else images
+    scaled = images * jnp.sqrt(weights)[:, None]
+    return matmul(scaled.T, scaled)
 
 
-def centre(images: Array, weights: Array) -> Array:
+def weighted_mean(images: Array, weights: Array) -> Array:
     mass = jnp.sum(weights)
-    return images - matmul(weights, images) / jnp.where(mass > 0, mass, 1)
+    return matmul(weights, images) / jnp.where(mass > 0, mass, 1)

@@ -1,18 +1,28 @@
 """A dense matrix, read in the order that suits a cache."""
 
+import itertools
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxfw import trees
-from jaxfw.matrices.base import Axes, Directions, Matrix, Residual, Scope, weighted_gram
-from jaxfw.trees import CLIPPED, UNCHECKED, matmul
+from jaxfw.matrices.base import (
+    Axes,
+    Directions,
+    Matrix,
+    Residual,
+    Scope,
+    weighted_gram,
+    weighted_mean,
+)
+from jaxfw.trees import UNCHECKED, Node, matmul
 
 _CACHE_BYTES = 6 << 20
-_ROWS_PER_PART = 4096
-_RUN = 32  # Neighbouring rows in a part, so that the processor can read ahead.
+_ROWS_PER_PART = 1024
 
 
 class Dense(Matrix):
@@ -30,13 +40,7 @@ class Dense(Matrix):
         return matmul(self.array[:, axes.indices], axes.lengths)
 
     def images(self, directions: Directions) -> Array:
-        return self._row_images(None, directions).T
-
-    def _row_images(self, rows: Any, directions: Directions) -> Array:
-        block = self.array if rows is None else self.array.at[rows].get(**CLIPPED)
-        if isinstance(directions, Axes):
-            return block.at[:, directions.indices].get(**UNCHECKED) * directions.lengths
-        return trees.inner_products(block, directions)
+        return _images(self.array, directions).T
 
     def row_norms_squared(self) -> Array:
         return jnp.sum(self.array**2, axis=1)
@@ -52,12 +56,8 @@ class Dense(Matrix):
 
         # Both products use a block of rows while it is in the cache, so memory is read once.
         def add_block(block: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            start = jnp.minimum(block * height, n - height)
-            rows, targets = jax.tree.map(
-                lambda u: lax.dynamic_slice_in_dim(u, start, height), (self.array, y)
-            )
+            start, unseen, (rows, targets) = _block((self.array, y), block, height)
             z = matmul(rows, x)
-            unseen = start + jnp.arange(height) >= block * height
             product = matmul(jnp.where(unseen, residual(z, targets), 0), rows)
             return lax.dynamic_update_slice_in_dim(carry[0], z, start, 0), carry[1] + product
 
@@ -70,7 +70,9 @@ class Dense(Matrix):
         parts = -(-n // _ROWS_PER_PART)
         if parts <= 4:
             return super().gram(directions, weights, centred, scope)
-        height = -(-n // (parts * _RUN)) * _RUN
+        # Steps of about the golden section spread any run of parts evenly over the rows.
+        stride = next(s for s in itertools.count(round(0.618 * parts)) if math.gcd(s, parts) == 1)
+        order = jnp.asarray(np.arange(parts) * stride % parts, jnp.int32)
 
         def of_leading(size: int) -> Array:
             leading = trees.take(directions, slice(size))
@@ -78,15 +80,45 @@ class Dense(Matrix):
             cheap = isinstance(directions, Axes) and size**2 <= 2 * 12 * self.shape[1]
             count = jnp.where(scope.decisive & cheap, parts, jnp.minimum(scope.parts, parts))
 
-            def add_part(turn: Array, gram: Array) -> Array:
-                places = jnp.arange(height, dtype=jnp.int32)
-                rows = (places // _RUN * parts + (scope.first_part + turn) % parts) * _RUN
-                rows += places % _RUN
-                kept = jnp.where((rows < n) & (turn < count), weights[rows], 0)
-                return gram + weighted_gram(self._row_images(rows, leading), kept, centred)
+            def add_part(turn: Array, moments: _Moments) -> _Moments:
+                part = order[(scope.first_part + turn) % parts]
+                _, unseen, (rows, kept) = _block((self.array, weights), part, _ROWS_PER_PART)
+                kept = jnp.where(unseen & (turn < count), kept, 0)
+                return moments.plus(_images(rows, leading), kept, centred)
 
-            zero = jnp.zeros((size, size), weights.dtype)
-            gram = lax.fori_loop(0, trees.shared_max(count), add_part, zero)
-            return gram * (parts / count.astype(gram.dtype))
+            zero = _Moments(*(jnp.zeros((size,) * rank, weights.dtype) for rank in range(3)))
+            moments = lax.fori_loop(0, trees.shared_max(count), add_part, zero)
+            return moments.gram * (parts / count.astype(weights.dtype))
 
         return trees.on_leading(of_leading, scope.used, trees.length(directions))
+
+
+class _Moments(Node):
+    """A weighted Gram matrix in the making. Centring it also takes the mass and mean so far."""
+
+    mass: Array
+    mean: Array
+    gram: Array
+
+    def plus(self, images: Array, weights: Array, centred: bool) -> "_Moments":
+        gram = self.gram + weighted_gram(images, weights, centred)
+        if not centred:
+            return self.replace(gram=gram)
+        mass = self.mass + jnp.sum(weights)
+        share = jnp.sum(weights) / jnp.where(mass > 0, mass, 1)
+        shift = weighted_mean(images, weights) - self.mean
+        between = self.mass * share * jnp.outer(shift, shift)
+        return _Moments(mass, self.mean + share * shift, gram + between)
+
+
+def _images(rows: Array, directions: Directions) -> Array:
+    if isinstance(directions, Axes):
+        return rows.at[:, directions.indices].get(**UNCHECKED) * directions.lengths
+    return trees.inner_products(rows, directions)
+
+
+def _block(arrays: Any, index: Array, height: int) -> tuple[Array, Array, Any]:
+    """Where a block of rows starts, which of them are new, and the rows. The last overlaps."""
+    start = jnp.minimum(index * height, trees.length(arrays) - height)
+    unseen = start + jnp.arange(height, dtype=start.dtype) >= index * height
+    return start, unseen, jax.tree.map(lambda u: lax.dynamic_slice_in_dim(u, start, height), arrays)

@@ -22,25 +22,23 @@ def round_up(count: int) -> int:
 def cut_into_slabs(compressed: Any, dtype: Any, name: str) -> Layout:
     """Lay out a SciPy CSC or CSR matrix."""
     lengths = np.diff(compressed.indptr)
-    counts = -(-lengths // SLAB)
-    starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.int32)
-    used, slabs = int(starts[-1]), round_up(int(starts[-1]))
-    fill = np.zeros(slabs, np.intp)
-    fill[:used] = SLAB
-    fill[starts[1:][counts > 0] - 1] = (lengths[counts > 0] - 1) % SLAB + 1
-    occupied = np.tri(SLAB + 1, SLAB, -1, dtype=bool).take(fill, axis=0)
+    counts = (lengths + (SLAB - 1)) // SLAB
+    starts = np.cumulative_sum(counts, dtype=np.int32, include_initial=True)
+    slabs = round_up(int(starts[-1]))
+    places = np.repeat(SLAB * starts[:-1].astype(np.intp) - compressed.indptr[:-1], lengths)
+    places += np.arange(len(places))
 
     def spread(entries: np.ndarray, dtype: Any) -> np.ndarray:
-        out = inputs.aligned_empty(occupied.shape, dtype)
+        out = inputs.aligned_empty((slabs, SLAB), dtype)
         out.fill(0)
         with np.errstate(over="ignore"):
-            out[occupied] = entries[: compressed.nnz]
+            out.ravel()[places] = entries[: len(places)]
         return out
 
     values = spread(compressed.data, dtype)
     inputs.require(np.isfinite(values).all(), inputs.not_finite(name, dtype))
-    owners = np.full(slabs, len(counts) - 1, np.int32)
-    owners[:used] = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
+    counts[-1] += slabs - starts[-1]  # The last column owns the padding.
+    owners = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
     return inputs.to_device((values, spread(compressed.indices, np.int32), owners, starts))
 
 

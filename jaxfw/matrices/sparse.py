@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfw import trees
-from jaxfw.matrices.base import Axes, Directions, Matrix, Scope, centre
+from jaxfw.matrices.base import Axes, Directions, Matrix, Scope, weighted_mean
 from jaxfw.matrices.slabs import SLAB, transpose_on_host, transpose_traced
 from jaxfw.trees import CLIPPED, UNCHECKED, Node
 
@@ -87,7 +87,7 @@ class Sparse(Matrix):
         def add_tile(tile: Array, tiles: Array) -> Array:
             first = jnp.minimum(tile * _TILE, scope.used)
             block = walk.columns(first, jnp.minimum(first + _TILE, scope.used), _TILE)
-            block = centre(block, weights) if centred else block
+            block = block - weighted_mean(block, weights) if centred else block
 
             def add(tiles: Array, owners: Array, rows: Array, values: Array) -> Array:
                 values *= weights.at[rows].get(**UNCHECKED)

@@ -19,6 +19,7 @@ from jaxfw.trees import Node, Tree, matmul, static
 _MODEL_REDUCTION = 1e-3
 _MODEL_TURNS = 30
 _MAX_TRIES = 40
+FIRST_PARTS = 8
 
 
 class CorrectiveState(State):
@@ -139,7 +140,9 @@ class RoundSolver(Solver):
 class Corrective(RoundSolver):
     def extend(self, common: State, local: Linearisation) -> CorrectiveState:
         one = jnp.int32(1)  # The first round counts the atoms.
-        return CorrectiveState(**vars(common), local=local, atom_count=one, sample_parts=2 * one)
+        return CorrectiveState(
+            **vars(common), local=local, atom_count=one, sample_parts=FIRST_PARTS * one
+        )
 
     def advance(self, state: CorrectiveState, key: Array | None) -> CorrectiveState:
         done = self.round(self.problem, state, state.local)

@@ -7,7 +7,7 @@ from jaxfw import trees
 from jaxfw.problem import Linearisation, Problem
 from jaxfw.sampling import OnBatch
 from jaxfw.solvers.base import State
-from jaxfw.solvers.corrective import Round, RoundSolver
+from jaxfw.solvers.corrective import FIRST_PARTS, Round, RoundSolver
 from jaxfw.solvers.sampled import SampledSolver, SampledState
 
 
@@ -19,7 +19,7 @@ class SampledCorrectiveState(SampledState):
 class SampledCorrective(RoundSolver, SampledSolver):
     def extend(self, common: State, local: Linearisation) -> SampledCorrectiveState:
         fields, one = self.first_state(common, local), jnp.int32(1)
-        return SampledCorrectiveState(**fields, atom_count=one, sample_parts=2 * one)
+        return SampledCorrectiveState(**fields, atom_count=one, sample_parts=FIRST_PARTS * one)
 
     def advance(self, state: SampledCorrectiveState, key: Array | None) -> SampledCorrectiveState:
         batch, _ = self.draw(state, key)
