@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfw import trees
+from jaxfw import control, trees
 from jaxfw.matrices import Directions
 from jaxfw.sets.base import Atom, Set, largest
 from jaxfw.sets.enumerated import EnumeratedSet
@@ -113,7 +113,7 @@ class VertexWeights(Combination):
         held, promising = trees.fused([flag.astype(jnp.int32) for flag in flags])
         wanted = jnp.clip(promising, 1, jnp.maximum(intake.usual, 2 * held))
         # The work goes by blocks of 32, so atoms that nearly promise ride along for nothing.
-        used = jnp.minimum(32 * trees.ceil_div(held + wanted, 32), held + intake.most)
+        used = jnp.minimum(32 * control.ceil_div(held + wanted, 32), held + intake.most)
         used = jnp.minimum(used, size)
         return self, WorkingSet(
             slots, weights, used, count - held, scores, domain.directions(slots)
@@ -146,7 +146,7 @@ class ActiveSet(Combination):
         weights = jnp.zeros(capacity + 1, trees.dtype_of(remainder))
         atoms = jax.tree.map(lambda u: jnp.broadcast_to(u, (capacity, *u.shape)), atom)
         weights = weights.at[0 if point is None else capacity].set(1)
-        return cls(weights, atoms, remainder, jnp.bool_(False), type(domain).__name__)
+        return cls(weights, atoms, remainder, jnp.bool_(False), domain.kind)
 
     @property
     def capacity(self) -> int:

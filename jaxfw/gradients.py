@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfw import batch_sizes, inputs, memory, trees
+from jaxfw import batch_sizes, control, inputs, memory, trees
 from jaxfw.batch_sizes import BatchSize, Fixed, as_batch_size
 from jaxfw.objectives.base import Evaluation, Sum
 from jaxfw.problem import Linearisation, Problem
@@ -87,7 +87,7 @@ class Estimator(Node):
         objective = problem.objective
         if memory.intercept is None:
             return memory, False
-        best = trees.when(
+        best = control.when(
             new_pass, lambda: objective.intercept_at(objective.image(x)), memory.intercept
         )
         return memory.replace(intercept=best), new_pass
@@ -356,7 +356,7 @@ class VarianceReduced(Estimator):
             return self.anchored(problem, x, problem.linearise(x), length)
 
         ends = self.ends_epoch(memory)
-        return trees.when(ends, renewed, memory.replace(position=memory.position + 1)), ends
+        return control.when(ends, renewed, memory.replace(position=memory.position + 1)), ends
 
     def known_gap(self, memory: AnchorMemory) -> tuple[Array, Array]:
         return memory.value, jnp.where(memory.position == 0, memory.gap, jnp.inf)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfw import trees
+from jaxfw import control
 from jaxfw.trees import matmul
 
 _BLOCK = 32
@@ -58,7 +58,7 @@ def solve_leading(
     blocks = -(-k // size)
     width = blocks * size
     height = min(width, 2 * _BLOCK)
-    count = trees.shared_max(trees.ceil_div(used, size))
+    count = control.shared_max(control.ceil_div(used, size))
     right = jnp.pad(right, (0, width - k))
     floor = jnp.pad(floor, (0, width - k), constant_values=1)
 
@@ -78,7 +78,7 @@ def solve_leading(
             unseen = first + jnp.arange(height, dtype=first.dtype) >= group * height
             return panel - matmul(jnp.where(unseen, _slice(done, start, size, 1).T, 0), done)
 
-        panel = lax.fori_loop(0, trees.ceil_div(start, height), subtract_group, panel)
+        panel = lax.fori_loop(0, control.ceil_div(start, height), subtract_group, panel)
         inverse = _inverse_factor(_slice(panel, start, size, 1), _slice(floor, start, size))
         panel = jnp.hstack([matmul(inverse, panel)[:, : width + 1], inverse])
         return lax.dynamic_update_slice_in_dim(upper, panel, start, 0, allow_negative_indices=False)

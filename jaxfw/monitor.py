@@ -41,7 +41,7 @@ class Progress(Node):
 
         There, a method whose steps are ``noisy`` may just be unlucky, and never counts as stalled.
         """
-        near_floor = self.gap <= trees.epsilon(scale) ** 0.5 * (scale + jnp.abs(self.value))
+        near_floor = self.gap <= trees.epsilon(scale) ** (2 / 3) * (scale + jnp.abs(self.value))
         wait = jnp.maximum(jnp.where(near_floor, 1, 8) * patience, self.steps)
         return (steps - self.steps >= wait) & (near_floor | (not noisy))
 

@@ -31,7 +31,8 @@ class Problem(Node):
 
     Args:
         objective: one of ``fw.objectives``, or a pure function of x that returns a scalar.
-        domain: one of ``fw.sets``, or any object with a ``shape`` and a method ``lmo(g)``.
+        domain: one of ``fw.sets``, any object with a ``shape`` and a method ``lmo(g)``, or a
+            pytree of those.
 
     >>> import jax.numpy as jnp, jaxfw as fw
     >>> problem = fw.Problem(lambda x: jnp.sum(x**2), fw.sets.Simplex(2))

@@ -31,7 +31,7 @@ class ConvergenceWarning(UserWarning):
 _ADVICE = {
     Status.CONVERGED: "Converged.",
     Status.STEP_LIMIT: "Reached the step limit. Raise max_steps, or go on with state=result.state.",
-    Status.STALLED: "Stalled at the precision of {dtype}. Raise tol, or {remedy}.",
+    Status.STALLED: "Stalled: tol is beyond {dtype}, or the objective is not smooth. {remedy}",
     Status.NON_FINITE: (
         "The value or its gradient is NaN or infinite. Check the data, and pass an x0 at which "
         "the objective is smooth."
@@ -47,8 +47,9 @@ _ADVICE = {
     ),
 }
 _ENABLE_FLOAT64 = (
-    "enable float64 with jax.config.update('jax_enable_x64', True) and pass float64 data "
-    "(while it is off, JAX turns float64 input into float32)"
+    "Raise tol, or enable float64 with jax.config.update('jax_enable_x64', True) "
+    "and pass float64 data "
+    "(while it is off, JAX turns float64 input into float32)."
 )
 
 
@@ -90,7 +91,7 @@ class Result(Node):
     def message(self) -> str:
         """What happened and what to do about it, with a line for each status in a batch."""
         dtype = self.gap.dtype
-        remedy = _ENABLE_FLOAT64 if dtype.itemsize < 8 else "check that the objective is smooth"
+        remedy = _ENABLE_FLOAT64 if dtype.itemsize < 8 else "Raise tol."
         facts = {"dtype": dtype, "remedy": remedy, "capacity": 4 * (self.state.capacity or 0)}
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
         return "\n".join(

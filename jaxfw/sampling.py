@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfw import trees
+from jaxfw import control, trees
 from jaxfw.matrices import Directions, Scope
 from jaxfw.objectives.base import Evaluation, Objective, Sum
 from jaxfw.trees import UNCHECKED, Node, Tree
@@ -144,7 +144,9 @@ class Batch:
         if isinstance(self.size, int) and self.size <= self.part_size:
             return of_part(0)
         zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_part, jnp.int32(0)))
-        parts = trees.shared_max(trees.ceil_div(jnp.asarray(self.size, jnp.int32), self.part_size))
+        parts = control.shared_max(
+            control.ceil_div(jnp.asarray(self.size, jnp.int32), self.part_size)
+        )
         return lax.fori_loop(0, parts, lambda i, total: trees.add(total, of_part(i)), zero)
 
 

@@ -27,9 +27,9 @@ def contains(domain: Any, x: Tree) -> Array:
 
 def at_point(domain: Set, x: Tree, dtype: Any, capacity: int | None) -> Start:
     """Start at ``x``, or at the default if it is None. ``capacity=None`` keeps no atoms."""
-    x = domain.start(dtype) if x is None else x
     if capacity is None:
-        return Start(domain.expand(domain.first_atom(dtype)) if x is None else x, None)
+        return Start(domain.first_point(dtype) if x is None else x, None)
+    x = domain.start(dtype) if x is None else x
     active: Combination
     if not isinstance(domain, EnumeratedSet):
         active = ActiveSet.holding(domain, domain.first_atom(dtype), x, capacity)
@@ -47,7 +47,7 @@ def _surviving_weights(domain: Set, active: Combination | None, dtype: Any) -> A
     if isinstance(domain, EnumeratedSet):
         fits = isinstance(active, VertexWeights) and len(active.weights) == domain.atom_count
         return active.weights if active and fits else None
-    if not isinstance(active, ActiveSet) or active.kind != type(domain).__name__:
+    if not isinstance(active, ActiveSet) or active.kind != domain.kind:
         return None
     if domain.atoms_follow_set:
         kept = jnp.append(active.mask[:-1], contains(domain, active.remainder))

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import operator
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Self, dataclass_transform
 
 import jax
@@ -175,11 +175,6 @@ def epsilon(tree: Tree) -> float:
     return float(jnp.finfo(dtype_of(tree)).eps)
 
 
-def ceil_div(count: Array, size: int) -> Array:
-    """For counts of at least 0, which spares the sign handling of ``//``."""
-    return lax.div(count + (size - 1), np.asarray(size, count.dtype))
-
-
 def length(stack: Tree) -> int:
     return len(jax.tree.leaves(stack)[0])
 
@@ -199,48 +194,3 @@ def shapes(tree: Tree) -> Tree:
 
 def is_traced(tree: Tree) -> bool:
     return any(isinstance(u, jax.core.Tracer) for u in jax.tree.leaves(tree))
-
-
-@jax.custom_batching.custom_vmap
-def shared_max(count: Array) -> Array:
-    """``count``, or under vmap its maximum over the batch.
-
-    A loop whose length the batch shares updates its buffers in place. Any other loop selects
-    between the old and the new buffers at every turn.
-    """
-    return count
-
-
-@shared_max.def_vmap
-def _shared_max_rule(_size: int, _batched: Any, count: Array) -> tuple[Array, bool]:
-    return shared_max(jnp.max(count, axis=0)), False
-
-
-def when(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
-    """``compute()`` where ``condition`` holds. Under vmap it runs only if it must."""
-    needed = shared_max(condition.astype(jnp.int32)) > 0
-    return lax.cond(needed, lambda: where(condition, compute(), otherwise), lambda: otherwise)
-
-
-def branch(condition: Any, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
-    """``lax.cond``, which under vmap runs an arm only if some instance needs it."""
-    if isinstance(condition, bool):
-        return if_true() if condition else if_false()
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(if_true))
-    return when(condition, if_true, when(~condition, if_false, blank))
-
-
-def on_leading(compute: Callable[[int], Array], used: Array, capacity: int) -> Array:
-    """``compute(size)`` at the least of a few sizes that covers ``used``, padded to ``capacity``.
-
-    Shapes are fixed, yet work that grows like the square or cube should follow what is in use.
-    """
-    sizes = [size for size in (32, 96, 256) if size < capacity] + [capacity]
-    if capacity > 512:  # A capacity that has grown is not mostly empty.
-        sizes = [capacity * quarters // 4 for quarters in (2, 3, 4)]
-
-    def padded(size: int) -> Array:
-        return jnp.pad(compute(size), (0, capacity - size))
-
-    index = jnp.sum(shared_max(used) > jnp.array(sizes[:-1], jnp.int32))
-    return lax.switch(index, [functools.partial(padded, size) for size in sizes])

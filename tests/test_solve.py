@@ -63,6 +63,11 @@ def test_a_tolerance_beyond_the_dtype_stalls_with_advice(method, soon):
     assert result.status == fw.Status.STALLED and result.steps <= soon and result.gap < 1e-5
 
 
+def test_a_slow_method_is_not_taken_for_a_stalled_one():
+    result = ref.quietly(fw.svrf(lasso(dtype=np.float32)), tol=1e-7, max_steps=2000)
+    assert result.status == fw.Status.STEP_LIMIT
+
+
 def test_a_gap_that_rounds_to_zero_is_no_certificate():
     result = ref.quietly(ref.nearest(ref.P_TARGET.astype(np.float32)), tol=1e-12)
     assert result.status == fw.Status.STALLED

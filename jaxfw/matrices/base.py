@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfw import trees
+from jaxfw import control, trees
 from jaxfw.trees import Node, matmul, static
 
 Residual = Callable[[Array, Any], Array]
@@ -104,7 +104,7 @@ class Matrix(Node):
                 self.images(trees.take(directions, slice(size))).T, weights, centred
             )
 
-        return trees.on_leading(of_leading, scope.used, trees.length(directions))
+        return control.on_leading(of_leading, scope.used, trees.length(directions))
 
     def norm_squared(self) -> Array:
         """The largest eigenvalue of ``AᵀA``, by power iteration with a 1 % margin."""

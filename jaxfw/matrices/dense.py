@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfw import trees
+from jaxfw import control, trees
 from jaxfw.matrices.base import (
     Axes,
     Directions,
@@ -87,10 +87,10 @@ class Dense(Matrix):
                 return moments.plus(_images(rows, leading), kept, centred)
 
             zero = _Moments(*(jnp.zeros((size,) * rank, weights.dtype) for rank in range(3)))
-            moments = lax.fori_loop(0, trees.shared_max(count), add_part, zero)
+            moments = lax.fori_loop(0, control.shared_max(count), add_part, zero)
             return moments.gram * (parts / count.astype(weights.dtype))
 
-        return trees.on_leading(of_leading, scope.used, trees.length(directions))
+        return control.on_leading(of_leading, scope.used, trees.length(directions))
 
 
 class _Moments(Node):

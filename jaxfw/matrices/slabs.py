@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfw import inputs, trees
+from jaxfw import control, inputs
 
 SLAB = 8
 
@@ -63,7 +63,7 @@ def transpose_traced(shape: tuple[int, int], columns: Layout) -> Layout:
     rows = rows[order]
     firsts = jnp.searchsorted(rows, jnp.arange(n + 1, dtype=jnp.int32))
     starts = jnp.cumulative_sum(
-        trees.ceil_div(jnp.diff(firsts), SLAB), dtype=jnp.int32, include_initial=True
+        control.ceil_div(jnp.diff(firsts), SLAB), dtype=jnp.int32, include_initial=True
     )
     places = SLAB * starts[rows] + jnp.arange(len(rows), dtype=jnp.int32) - firsts[rows]
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfw import trees
+from jaxfw import control, trees
 from jaxfw.matrices.base import Axes, Directions, Matrix, Scope, weighted_mean
 from jaxfw.matrices.slabs import SLAB, transpose_on_host, transpose_traced
 from jaxfw.trees import CLIPPED, UNCHECKED, Node
@@ -102,7 +102,7 @@ class Sparse(Matrix):
             return walk.fold(add, tiles, first, scope.used)
 
         zero = jnp.zeros((k, -(-k // _TILE), _TILE), weights.dtype)
-        count = trees.shared_max(trees.ceil_div(scope.used, _TILE))
+        count = control.shared_max(control.ceil_div(scope.used, _TILE))
         tiles = lax.fori_loop(0, count, add_tile, zero)
         rank = lax.top_k(-order.astype(jnp.float32), k)[1]
         pairs = jnp.maximum(rank[:, None], rank) * (tiles.size // k) + jnp.minimum(
@@ -204,7 +204,7 @@ class _Walk(Node):
             values = self.matrix.values.at[slabs].get(**CLIPPED) * factors[:, None]
             return visit(out, owners, self.matrix.rows.at[slabs].get(**CLIPPED), values)
 
-        return lax.fori_loop(0, trees.shared_max(trees.ceil_div(end - begin, size)), turn, out)
+        return lax.fori_loop(0, control.shared_max(control.ceil_div(end - begin, size)), turn, out)
 
     def columns(self, first: Any, stop: Any, width: int) -> Array:
         """Those columns written out, (n, width)."""

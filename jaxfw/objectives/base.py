@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfw import matrices, trees
+from jaxfw import control, matrices, trees
 from jaxfw.matrices import Axes, Directions, Scope
 from jaxfw.trees import Node, Tree
 
@@ -177,4 +177,4 @@ def _hessian(
         return lax.dynamic_update_slice_in_dim(hessian, rows, first, 0)
 
     zero = jnp.zeros((k, k), trees.dtype_of(x))
-    return lax.fori_loop(0, trees.shared_max(trees.ceil_div(scope.used, width)), add_rows, zero)
+    return lax.fori_loop(0, control.shared_max(control.ceil_div(scope.used, width)), add_rows, zero)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxfw import inputs, matrices, trees
+from jaxfw.closures import Watched
 from jaxfw.objectives.base import Objective, Sum
 from jaxfw.trees import Tree, static
 
@@ -21,8 +22,9 @@ def scalar_output(value: Any, name: str) -> Array:
     return jnp.asarray(value)
 
 
-def require_function(fn: Any, name: str) -> None:
+def as_function(fn: Any, name: str) -> Watched:
     inputs.require(callable(fn), f"{name} must be a function, not {type(fn).__name__}.")
+    return Watched(fn)
 
 
 class Smooth(Objective):
@@ -78,7 +80,7 @@ def smooth(fn: Callable[..., Array], *args: Tree) -> Objective:
     """The objective ``fn(x, *args)``, differentiated by JAX.
 
     Numbers in ``args`` can change without compiling again. Those that ``fn`` closes over are
-    compiled in, as under ``jax.jit``.
+    compiled in, so a change in them compiles again.
 
     Args:
         fn: a pure function that returns a scalar. ``x`` is an array or a pytree.
@@ -89,8 +91,7 @@ def smooth(fn: Callable[..., Array], *args: Tree) -> Objective:
     >>> float(distance(jnp.zeros(2)))
     2.0
     """
-    require_function(fn, "fn")
-    return Smooth(fn, inputs.as_data(args, "args"))
+    return Smooth(as_function(fn, "fn"), inputs.as_data(args, "args"))
 
 
 def finite_sum(fn: Callable[[Tree, Tree], Array], data: Tree, lipschitz: Any = None) -> Objective:
@@ -108,7 +109,7 @@ def finite_sum(fn: Callable[[Tree, Tree], Array], data: Tree, lipschitz: Any = N
     >>> float(loss(jnp.zeros(2)))
     5.0
     """
-    require_function(fn, "fn")
+    fn = as_function(fn, "fn")
     inputs.require(
         all(matrices.as_scipy(leaf, "data") is None for leaf in jax.tree.leaves(data)),
         "data must be dense. For sparse rows use fw.objectives.linear_model.",

@@ -11,7 +11,7 @@ from jaxfw import inputs, matrices, trees
 from jaxfw.matrices import Axes, Directions, Matrix, Scope
 from jaxfw.objectives import losses
 from jaxfw.objectives.base import Evaluation, Objective, Sum
-from jaxfw.objectives.functions import require_function
+from jaxfw.objectives.functions import as_function
 from jaxfw.trees import UNCHECKED, static
 
 
@@ -283,7 +283,7 @@ def linear_model(
     >>> float(robust([0.0]))
     2.0
     """
-    require_function(loss, "loss")
+    loss = as_function(loss, "loss")
     matrix = matrices.as_matrix(A, "A")
     dtype = trees.dtype_of(matrix)
     if lipschitz is not None:

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfw import inputs, matrices, trees
+from jaxfw import control, inputs, matrices, trees
 from jaxfw.matrices import Axes, Directions, Matrix, Scope
 from jaxfw.objectives.base import Evaluation, Objective
 
@@ -54,7 +54,7 @@ class Quadratic(Objective):
             leading = trees.take(directions, slice(size))
             return matrices.along(leading, self.matrix.images(leading))
 
-        return trees.on_leading(of_leading, scope.used, trees.length(directions))
+        return control.on_leading(of_leading, scope.used, trees.length(directions))
 
     def lipschitz(self, reach: Array | None = None) -> Array:
         return jnp.sqrt(self.matrix.norm_squared())

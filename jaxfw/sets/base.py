@@ -1,5 +1,7 @@
 """What a solver may ask of a set."""
 
+import dataclasses
+import inspect
 import numbers
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -66,6 +68,16 @@ class Set(Node):
         @property
         def shape(self) -> Any: ...
 
+    def __init_subclass__(cls) -> None:
+        # One with its own __init__ and no fields is an ordinary class, and no pytree.
+        if "__init__" not in vars(cls) or inspect.get_annotations(cls) or dataclasses.fields(cls):
+            super().__init_subclass__()
+
+    @property
+    def kind(self) -> str:
+        """Sets of one kind can read each other's atoms."""
+        return type(self).__name__
+
     def lmo(self, g: Tree) -> Tree:
         """The point of the set that minimises ``⟨g, ·⟩``, plus the penalty if there is one."""
         raise NotImplementedError(f"{type(self).__name__} must define lmo(g).")
@@ -97,6 +109,10 @@ class Set(Node):
 
     def first_atom(self, dtype: Any) -> Atom:
         return self.best_atom(self.zeros(dtype))
+
+    def first_point(self, dtype: Any) -> Tree:
+        start = self.start(dtype)
+        return self.expand(self.first_atom(dtype)) if start is None else start
 
     def best_atom(self, g: Tree) -> Atom:
         """``lmo(g)`` as an atom."""

@@ -222,7 +222,7 @@ class L1Penalty(L1Ball):
     def bind(self, objective: Any) -> Self:
         if not self.derives_radius:
             return self
-        floor = objective.lower_bound()
+        floor = None if objective is None else objective.lower_bound()
         inputs.require(
             floor is not None,
             "L1Penalty cannot bound x for this objective. Pass radius=(f(0) - min f) / weight.",

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxfw import inputs
 from jaxfw.sets.base import Set
+from jaxfw.sets.products import Product
 from jaxfw.trees import Tree
 
 
@@ -48,13 +49,26 @@ class Foreign(Set):
         return self._inner.diameter()
 
 
+def _has_oracle(value: Any) -> bool:
+    return hasattr(value, "lmo")
+
+
 def as_set(value: Any, name: str) -> Set:
+    """One of ours as it is, a pytree of sets as their product, and any other set wrapped."""
+    is_pytree = not jax.tree_util.all_leaves([value])
+    if is_pytree and not _has_oracle(value):
+        leaves = jax.tree.leaves(value, is_leaf=lambda u: u is None or _has_oracle(u))
+        inputs.require(
+            leaves and all(map(_has_oracle, leaves)),
+            f"{name} must be a set, or a pytree with a set at every leaf.",
+        )
+        return Product(jax.tree.map(lambda u: as_set(u, name), value, is_leaf=_has_oracle))
     inputs.require(
-        hasattr(value, "shape") and hasattr(value, "lmo"),
+        hasattr(value, "shape") and _has_oracle(value),
         f"{name} must be one of fw.sets, or have a shape and a method lmo(g), "
         f"which {type(value).__name__} lacks.",
     )
-    if isinstance(value, Set):
+    if is_pytree and isinstance(value, Set):
         return jax.tree.map(lambda u: inputs.as_data(u, name) if type(u) is float else u, value)
-    is_pytree = not isinstance(value, tuple) and not jax.tree_util.all_leaves([value])
-    return Foreign(value if is_pytree else _Snapshot(value))
+    # A named tuple is a pytree, but its shape would be traced.
+    return Foreign(value if is_pytree and not isinstance(value, tuple) else _Snapshot(value))

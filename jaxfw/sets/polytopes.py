@@ -1,5 +1,6 @@
 """General polytopes, by their vertices or by their inequalities."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -129,17 +130,26 @@ class Polytope(Set):
     def shape(self) -> tuple[int, ...]:
         return self.C.shape[1:]
 
-    def _on_host(self, function: Any, like: Any, *arguments: Array) -> Array:
-        arguments = (*arguments, self.C, self.d, self.E, self.f)
-        return jax.pure_callback(function, like, *arguments, vmap_method="sequential")
+    def _on_host(self, function: Callable[..., Any], like: Array, *arguments: Array) -> Array:
+        """Floats cross as bytes: the callback's thread cannot see a ``jax.enable_x64`` block."""
+        arrays = [jnp.asarray(u) for u in (*arguments, self.C, self.d, self.E, self.f)]
+        dtypes, dtype = [u.dtype for u in arrays], like.dtype
+
+        def on_bytes(*raw: Array) -> np.ndarray:
+            floats = (np.asarray(u).view(t)[..., 0] for u, t in zip(raw, dtypes, strict=True))
+            return np.asarray(function(*floats), dtype)[..., None].view(np.uint8)
+
+        raw = [lax.bitcast_convert_type(u, jnp.uint8) for u in arrays]
+        shape = jax.ShapeDtypeStruct((*like.shape, dtype.itemsize), jnp.uint8)
+        answer = jax.pure_callback(on_bytes, shape, *raw, vmap_method="sequential")
+        return lax.bitcast_convert_type(answer, dtype)
 
     def is_valid(self) -> Array:
-        boolean = jax.ShapeDtypeStruct((), jnp.bool_)
-        return self._on_host(lambda *data: np.bool_(not _defect(*data)), boolean)
+        return self._on_host(lambda *data: not _defect(*data), jnp.zeros((), jnp.float32)) > 0
 
     def lmo(self, g: Any) -> Array:
         g = as_point(g)
-        return self._on_host(_best_vertex, jax.ShapeDtypeStruct(g.shape, g.dtype), g)
+        return self._on_host(_best_vertex, g, g)
 
     def contains(self, x: Any) -> Array:
         x = as_point(x)

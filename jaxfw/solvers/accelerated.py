@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfw import trees
+from jaxfw import control, trees
 from jaxfw.lines import trusted_change, value_noise
 from jaxfw.objectives.base import Evaluation
 from jaxfw.problem import Linearisation
@@ -50,7 +50,7 @@ class Accelerated(Solver):
         here, previous = (state.x, state.image), state.previous
         if state.image is not None:  # Recompute the images now and then against drift.
             image_of = self.problem.objective.image
-            here, previous = trees.when(
+            here, previous = control.when(
                 (state.steps + 1) % REFRESH_EVERY == 0,
                 lambda: tuple((x, image_of(x)) for x in (state.x, state.previous[0])),
                 (here, previous),

@@ -208,7 +208,7 @@ class Solver(Node):
 
 
 def _linearise_default_start(problem: Problem, dtype: Any) -> Linearisation:
-    x = starts.at_point(problem.domain, None, dtype, None).x
+    x = problem.domain.first_point(dtype)
     if not (problem.domain.starts_at_origin and problem.objective.reads_columns):
         return problem.linearise(x)
     image = jax.eval_shape(problem.objective.image, x)

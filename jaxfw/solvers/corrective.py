@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfw import trees
+from jaxfw import control, trees
 from jaxfw.active_set import ActiveSet, Combination, Intake, WorkingSet
 from jaxfw.lines import trusted_change, value_noise
 from jaxfw.matrices import Axes, Scope
@@ -211,7 +211,7 @@ def _image(objective: Objective, x: Tree, working: WorkingSet, weights: Array) -
     if not (objective.reads_columns and isinstance(axes, Axes)):
         return None
     return lax.cond(
-        trees.shared_max(working.left_out) > 0,
+        control.shared_max(working.left_out) > 0,
         lambda: objective.image(x),
         lambda: objective.image_of_axes(Axes(axes.indices, axes.lengths * weights)),
     )

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfw import trees
+from jaxfw import control, trees
 from jaxfw.active_set import ActiveSet, Combination
 from jaxfw.directions import Direction, Move
 from jaxfw.lines import Line, Restriction
@@ -105,7 +105,7 @@ class FrankWolfe(Solver):
         problem, steps = self.problem, state.steps + 1
         stride, image = self.stepper.descend_exactly(problem, state, state.local, state.steps)
         if image is not None:  # Recompute it now and then against drift.
-            due = trees.shared_max(steps) % REFRESH_EVERY == 0
+            due = control.shared_max(steps) % REFRESH_EVERY == 0
             image = jax.lax.cond(due, lambda: problem.objective.image(stride.x), lambda: image)
         return state.replace(
             x=stride.x,

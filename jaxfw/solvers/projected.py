@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfw import trees
+from jaxfw import control, trees
 from jaxfw.gradients import VarianceReduced
 from jaxfw.lines import value_noise
 from jaxfw.problem import Linearisation
@@ -123,5 +123,5 @@ class VRPSG(ProjectedSGD):
         # The automatic step is an estimate, so an epoch that goes uphill is undone, and it halves.
         rose = ends & ~(state.memory.value <= old.value + value_noise(old.value, state.scale))
         undone = (old.anchor, old.replace(position=jnp.int32(0)), state.rate / 2)
-        x, memory, rate = trees.when(rose, lambda: undone, (state.x, state.memory, state.rate))
+        x, memory, rate = control.when(rose, lambda: undone, (state.x, state.memory, state.rate))
         return state.replace(x=x, memory=memory, rate=rate)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfw import trees
+from jaxfw import control
 from jaxfw.problem import Linearisation, Problem
 from jaxfw.sampling import OnBatch
 from jaxfw.solvers.base import State
@@ -34,7 +34,7 @@ class SampledCorrective(RoundSolver, SampledSolver):
             )  # It has a place for each row.
 
         exact = batch.size >= batch.n
-        done = trees.branch(exact, lambda: round_on(self.problem), lambda: round_on(sampled))
+        done = control.branch(exact, lambda: round_on(self.problem), lambda: round_on(sampled))
         rows = (1 + done.evaluations) * batch.size
         moved = done.applied_to(self.arrive(state, done.x, state.memory, rows))
         return moved.replace(

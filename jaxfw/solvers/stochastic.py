@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfw import trees
+from jaxfw import control, trees
 from jaxfw.directions import Move
 from jaxfw.lines import Restriction
 from jaxfw.problem import Linearisation
@@ -42,7 +42,7 @@ class StochasticFrankWolfe(SampledSolver):
             outcome, memory = self._sampled_step(state, batch, clock)
         else:
             memory = state.memory
-            outcome = trees.branch(
+            outcome = control.branch(
                 exact,
                 lambda: self._exact_step(state, clock),
                 lambda: self._sampled_step(state, batch, clock)[0],

@@ -210,6 +210,42 @@ def test_a_users_set_takes_one_method():
         fw.solve(problem, x0=[0, 0])
 
 
+def test_a_subclass_may_be_an_ordinary_class():
+    class Ordinary(Disc, fw.sets.Set):
+        def __init__(self, radius):
+            self.radius = radius
+
+    for radius in (1.0, 2.0):
+        result = fw.solve(fw.frank_wolfe(ref.nearest([3.0, 4.0], Ordinary(radius))))
+        assert_allclose(result.x, [0.6 * radius, 0.8 * radius], atol=1e-4)
+
+
+@pytest.mark.parametrize("method", [fw.corrective, fw.pairwise, fw.accelerated_gradient])
+def test_a_pytree_of_sets_is_their_product(method):
+    A, b = ref.regression()
+    (simplex, corners), (box, more) = POLYTOPES["simplex"], POLYTOPES["box"]
+
+    def loss(x):
+        return ref.half_distance(A @ jnp.concatenate([x["mix"], x["rest"][0]]), b) / 40
+
+    x = fw.solve(method(fw.Problem(loss, {"mix": simplex, "rest": (box,)})), tol=1e-11).x
+    vertices = np.array([np.r_[u, v] for u in corners for v in more])
+    expected = ref.minimum_on_hull(A.T @ A, -A.T @ b, vertices)
+    assert_allclose(np.r_[x["mix"], x["rest"][0]], expected, atol=1e-6)
+    with pytest.raises(ValueError, match="a set at every leaf"):
+        fw.Problem(loss, {"mix": simplex, "rest": None})
+
+
+def test_a_polytope_keeps_float64_where_only_a_block_enables_it():
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with jax.enable_x64(True):
+            point = jax.jit(fw.sets.Polytope([[3.0], [-1.0]], [1, 0]).lmo)(np.array([-1.0]))
+            assert_allclose(point, [1 / 3], rtol=1e-15)
+    finally:
+        jax.config.update("jax_enable_x64", True)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Pair:

@@ -1,0 +1,79 @@
+"""A product of sets, one for each leaf of a pytree."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfw import trees
+from jaxfw.sets.base import Atom, Set
+from jaxfw.trees import Tree
+
+
+def _is_set(node: Any) -> bool:
+    return isinstance(node, Set)
+
+
+class Product(Set):
+    """What ``Problem`` makes of a pytree of sets. An atom is a pytree of their atoms."""
+
+    factors: Tree
+
+    def _each(self, method: str, *arguments: Tree) -> Tree:
+        def call(factor: Set, *own: Any) -> Any:
+            return getattr(factor, method)(*own)
+
+        return jax.tree.map(call, self.factors, *arguments, is_leaf=_is_set)
+
+    def _stacked(self, method: str, *arguments: Tree) -> Array:
+        return jnp.stack(jax.tree.leaves(self._each(method, *arguments)))
+
+    @property
+    def _sets(self) -> list[Set]:
+        return jax.tree.leaves(self.factors, is_leaf=_is_set)
+
+    @property
+    def shape(self) -> Any:
+        return jax.tree.map(lambda factor: factor.shape, self.factors, is_leaf=_is_set)
+
+    @property
+    def kind(self) -> str:
+        return str(jax.tree.map(lambda factor: factor.kind, self.factors, is_leaf=_is_set))
+
+    def offers(self, method: str) -> bool:
+        return hasattr(self, method) and all(factor.offers(method) for factor in self._sets)
+
+    def is_valid(self) -> Array:
+        return jnp.all(self._stacked("is_valid"))
+
+    def bind(self, objective: Any) -> "Product":
+        # A factor has only a part of x, so it can derive nothing from the objective.
+        return Product(jax.tree.map(lambda f: f.bind(None), self.factors, is_leaf=_is_set))
+
+    def lmo(self, g: Tree) -> Tree:
+        return self._each("lmo", g)
+
+    def start(self, dtype: Any) -> Tree:
+        return jax.tree.map(lambda factor: factor.first_point(dtype), self.factors, is_leaf=_is_set)
+
+    def best_atom(self, g: Tree) -> Atom:
+        return self._each("best_atom", g)
+
+    def expand(self, atom: Atom) -> Tree:
+        return self._each("expand", atom)
+
+    def penalty(self, x: Tree) -> Array:
+        return jnp.sum(self._stacked("penalty", x))
+
+    def contains(self, x: Tree) -> Array:
+        return jnp.all(self._stacked("contains", x))
+
+    def project(self, x: Tree) -> Tree:
+        return self._each("project", x)
+
+    def project_near(self, x: Tree, near: Tree) -> Tree:
+        return self._each("project_near", x, near)
+
+    def diameter(self) -> Array:
+        return trees.norm(self._stacked("diameter"))
