@@ -38,7 +38,7 @@ figure, axes = plt.subplots(figsize=(8, 4.5), layout="constrained")
 coefficients = np.asarray(path.x)
 for rank, feature in enumerate(np.argsort(-np.abs(coefficients).max(axis=0))):
     named = {"label": cancer.feature_names[feature]}
-    axes.plot(radii, coefficients[:, feature], **(named if rank < 8 else {"color": "0.8"}))
+    axes.plot(radii, coefficients[:, feature], **(named if rank < 7 else {"color": "0.8"}))
 axes.set(xlabel="radius of the l1 ball", ylabel="coefficient", title="121 models in one jax.vmap")
 figure.legend(loc="outside right upper", frameon=False)
 figure.savefig("sparse_path.png", dpi=130)

@@ -51,6 +51,10 @@ def value(x):
     return np.sum((A @ x - B) ** 2) / (2 * N)
 
 
+def soft_absolute(z, y):
+    return jnp.sqrt(1 + (z - y) ** 2)
+
+
 def gap(x, norm, size):
     """Over a ball of ``norm``, the oracle's value is the dual norm."""
     g = A.T @ (A @ x - B) / N
@@ -139,8 +143,13 @@ def test_float32_stays_float32(method):
 
 @every_method
 def test_vmap_equals_a_loop_and_one_bad_instance_fails_alone(method):
+    """On a quadratic an exact step leaves two atoms tied, and rounding picks between them."""
+
     def run(radius, b):
-        return ref.quietly(method(on_ball(radius, b)), tol=1e-2, max_steps=60, key=KEY)
+        problem = fw.Problem(
+            fw.objectives.linear_model(A, soft_absolute, b), fw.sets.L1Ball(P, radius)
+        )
+        return ref.quietly(method(problem), tol=1e-2, max_steps=60, key=KEY)
 
     radii = np.array([0.3, 1.5, 4.0, -1.0, 1.0])
     targets = np.array([B, B, -B, B, np.where(np.arange(N) == 3, np.nan, B)])

@@ -6,7 +6,7 @@ import pytest
 import scipy.optimize
 import scipy.sparse
 from numpy.testing import assert_allclose
-from sklearn.linear_model import Lasso, LogisticRegression
+from sklearn.linear_model import Lasso
 
 import jaxfw as fw
 from tests import references as ref
@@ -103,24 +103,20 @@ def test_the_penalised_lasso_matches_scikit_learn(method):
     assert_allclose(result.value, np.mean((peer.predict(A) - B) ** 2) / 2 + penalty)
 
 
-def test_penalised_logistic_regression_matches_liblinear():
-    problem = fw.Problem(fw.objectives.logistic(A, SIGNS), fw.sets.L1Penalty(8, 0.02))
-    options = {"solver": "liblinear", "l1_ratio": 1, "fit_intercept": False, "tol": 1e-10}
-    peer = LogisticRegression(C=1 / (40 * 0.02), random_state=0, **options).fit(A, SIGNS)
-    assert_allclose(fw.solve(problem, tol=1e-11).x, peer.coef_[0], atol=1e-6)
-
-
+@pytest.mark.parametrize("name", ["logistic", "poisson"])
 @pytest.mark.parametrize("weight", [1e-4, 0.1, 100.0])
-def test_penalised_poisson_regression_matches_scipy(weight):
+def test_penalised_regressions_match_scipy(name, weight):
+    build, loss = MODELS[name]
+
     def split(u):
-        values, slopes = MODELS["poisson"][1](A @ (u[:8] - u[8:]))
+        values, slopes = loss(A @ (u[:8] - u[8:]))
         gradient = slopes @ A / 40
         return values.mean() + weight * u.sum(), np.r_[gradient, -gradient] + weight
 
     peer = scipy.optimize.minimize(
         split, np.zeros(16), jac=True, bounds=[(0, None)] * 16, tol=1e-15
     )
-    problem = fw.Problem(fw.objectives.poisson(A, COUNTS), fw.sets.L1Penalty(8, weight))
+    problem = fw.Problem(build(A), fw.sets.L1Penalty(8, weight))
     result = fw.solve(problem, tol=1e-9)
     assert_allclose(result.x, peer.x[:8] - peer.x[8:], atol=1e-6)
     assert_allclose(result.value, peer.fun)
