@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfw.gradients import Estimator
+from jaxfw.gradients import Estimator, finite_sum_of
 from jaxfw.objectives.base import Sum
 from jaxfw.problem import Linearisation
 from jaxfw.sampling import Batch
@@ -31,8 +31,7 @@ class SampledSolver(Solver):
 
     @property
     def objective(self) -> Sum:
-        assert isinstance(self.problem.objective, Sum)
-        return self.problem.objective
+        return finite_sum_of(self.problem)
 
     def first_state(self, common: State, local: Linearisation) -> dict[str, Any]:
         """The fields of a first ``SampledState``."""

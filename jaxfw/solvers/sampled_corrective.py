@@ -29,9 +29,8 @@ class SampledCorrective(RoundSolver, SampledSolver):
 
         def round_on(problem: Problem) -> Round:
             done = self.round(problem, state, problem.linearise(state.x))
-            return done.replace(
-                local=done.local.replace(image=None)
-            )  # It has a place for each row.
+            # Only the exact round has an image, and carrying it would cost every round O(n).
+            return done.replace(local=done.local.replace(image=None))
 
         exact = batch.size >= batch.n
         done = control.branch(exact, lambda: round_on(self.problem), lambda: round_on(sampled))
