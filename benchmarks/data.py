@@ -68,3 +68,40 @@ def tall(n: int = 463_715, p: int = 90) -> tuple[np.ndarray, np.ndarray]:
 def ordered(n: int = 1_000_000, p: int = 1000) -> tuple[np.ndarray, np.ndarray]:
     rng = np.random.default_rng(0)
     return rng.standard_normal((n, p), np.float32), rng.standard_normal(n, np.float32)
+
+
+def fleet(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Base load, rates and needs of real visits laid on one day. Past the last, they repeat."""
+    visits = load("acn_sessions")
+    order = np.argsort(visits["arrival"], kind="stable")
+    arrival, departure, offset = (
+        visits[name][order].astype(np.int64) for name in ("arrival", "departure", "utc_offset")
+    )
+    plugged = (arrival + offset) % 86_400
+    first, end = -(-plugged // 900), np.minimum((plugged + departure - arrival) // 900, 96)
+    kept = np.resize(np.flatnonzero(end > first), count)
+    slots = np.arange(96)
+    rates = 6.6 * ((slots >= first[kept, None]) & (slots < end[kept, None]))
+    energy = np.minimum(visits["delivered_kwh"][order][kept], 0.25 * rates.sum(axis=1))
+    return load("bdew_load")["h0"][0, 2] * 20.0 * count, rates, energy
+
+
+def ocr(test: bool = False) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """Each word's (letters, 128) pixels and its labels. Fold 0 is the test set."""
+    stored = load("ocr")
+    cuts = np.cumsum(stored["word_lengths"], dtype=int)[:-1]
+    words, labels = (np.split(stored[name], cuts) for name in ("pixels", "labels"))
+    kept = np.flatnonzero((stored["folds"] == 0) == test)
+    return [words[i] for i in kept], [labels[i] for i in kept]
+
+
+def eqtl(name: str = "spls_mice") -> tuple[np.ndarray, np.ndarray]:
+    """Markers and expression levels, both centred."""
+    stored = load(name)
+    X, Y = stored["X"].astype(float), stored["Y"].astype(float)
+    return X - X.mean(axis=0), Y - Y.mean(axis=0)
+
+
+def video() -> tuple[np.ndarray, np.ndarray]:
+    stored = load("video_coloc")
+    return stored["A"].astype(float), stored["b"].astype(float).ravel()

@@ -1,7 +1,8 @@
 """Frank-Wolfe solvers for JAX: feasible, sparse answers with a certificate."""
 
-from jaxfw import batch_sizes, gradients, objectives, sets, step_sizes
+from jaxfw import applications, batch_sizes, gradients, objectives, sets, step_sizes
 from jaxfw.history import History
+from jaxfw.methods.block import block_away_step, block_pairwise, randomized_block
 from jaxfw.methods.deterministic import (
     away_step,
     blended_pairwise,
@@ -27,15 +28,19 @@ __all__ = [
     "Result",
     "Status",
     "accelerated_gradient",
+    "applications",
     "away_step",
     "batch_sizes",
     "blended_pairwise",
+    "block_away_step",
+    "block_pairwise",
     "corrective",
     "frank_wolfe",
     "gradients",
     "objectives",
     "pairwise",
     "projected_sgd",
+    "randomized_block",
     "semi_stochastic",
     "sets",
     "solve",

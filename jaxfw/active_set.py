@@ -158,7 +158,7 @@ class ActiveSet(Combination):
         return jax.tree.map(lambda u, v: jnp.concatenate([u, v[None]]), expanded, self.remainder)
 
     def point(self, domain: Set) -> Tree:
-        held = trees.weighted_sum(self.weights[:-1], jax.vmap(domain.expand)(self.atoms))
+        held = domain.mix(self.atoms, self.weights[:-1])
         return trees.add_scaled(held, self.weights[-1], self.remainder)
 
     def vertex(self, domain: Set, slot: Array) -> Tree:
@@ -166,11 +166,8 @@ class ActiveSet(Combination):
         return trees.where(slot == self.capacity, self.remainder, domain.expand(atom))
 
     def scores(self, domain: Set, g: Tree) -> Array:
-        def score(point: Tree) -> Array:
-            return trees.dot(g, point) + domain.penalty(point)
-
-        held = jax.vmap(lambda atom: score(domain.expand(atom)))(self.atoms)
-        return jnp.append(held, score(self.remainder))
+        held = jax.vmap(domain.score, (0, None))(self.atoms, g)
+        return jnp.append(held, trees.dot(g, self.remainder) + domain.penalty(self.remainder))
 
     def _seat(
         self, domain: Set, atom: Atom, taken: Array, wanted: Array, may_evict: Array

@@ -38,6 +38,16 @@ def when(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree
     return lax.cond(needed, lambda: where(condition, compute(), otherwise), lambda: otherwise)
 
 
+def update_when(condition: Array, update: Callable[[Tree], Tree], old: Tree) -> Tree:
+    """``when``, as a loop of one turn or none. A branch would copy ``old`` whenever it is kept."""
+
+    def turn(index: Array, old: Tree) -> Tree:
+        # Without the branch, XLA would lift the update out of the loop and always compute it.
+        return lax.cond(index == 0, lambda: where(condition, update(old), old), lambda: old)
+
+    return lax.fori_loop(0, shared_max(condition.astype(jnp.int32)), turn, old)
+
+
 def branch(condition: Any, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
     """``lax.cond``, which under vmap runs an arm only if some instance needs it."""
     if isinstance(condition, bool):

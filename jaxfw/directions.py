@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfw import trees
-from jaxfw.active_set import Combination
+from jaxfw.active_set import ActiveSet, Combination
 from jaxfw.matrices import Axes
 from jaxfw.problem import Problem
 from jaxfw.sets.base import Atom, Set
@@ -22,18 +22,22 @@ class Move(Node):
 
     atom: Atom
     toward: Array
-    stretch: Array
+    stretch: Array | None
     slots: tuple[Array, ...]
     amounts: tuple[Array, ...]
     slope: Array
     limit: Array
+    gap: Array  # How far the atom scores below x.
 
     def vector(self, domain: Set, x: Tree, active: Combination | None) -> Tree:
         vector = trees.scale(self.toward, domain.expand(self.atom))
         for slot, amount in zip(self.slots, self.amounts, strict=True):
             assert active is not None
             vector = trees.add_scaled(vector, amount, active.vertex(domain, slot))
-        return trees.add_scaled(vector, self.stretch, x)
+        return self._stretched(vector, x)
+
+    def _stretched(self, rest: Tree, x: Tree) -> Tree:
+        return rest if self.stretch is None else trees.add_scaled(rest, self.stretch, x)
 
     def image(self, problem: Problem, x_image: Tree, vector: Tree) -> Tree:
         """The objective's image of the direction: a column an atom where atoms are axes."""
@@ -42,12 +46,23 @@ class Move(Node):
             if isinstance(axes, Axes):
                 lengths = axes.lengths * jnp.stack([self.toward, *self.amounts])
                 columns = problem.objective.image_of_axes(Axes(axes.indices, lengths))
-                return trees.add_scaled(columns, self.stretch, x_image)
+                return self._stretched(columns, x_image)
         return problem.objective.image(vector)
 
-    def update(self, domain: Set, active: Combination, size: Array) -> Combination:
+    def taken(
+        self, domain: Set, x: Tree, active: Combination | None, size: Array, caratheodory: bool
+    ) -> tuple[Tree, Combination | None]:
+        """The point and its atoms after a step of ``size``."""
+        if active is None:
+            return trees.add_scaled(trees.scale(1 - size, x), size, domain.expand(self.atom)), None
+        active = self._reweigh(domain, active, size)
+        if caratheodory and isinstance(active, ActiveSet):
+            active = active.caratheodory(domain)
+        return active.point(domain), active
+
+    def _reweigh(self, domain: Set, active: Combination, size: Array) -> Combination:
         """Procedure VRU, with the ``else`` and the pairwise case that the papers leave out."""
-        weights = active.weights * (1 + size * self.stretch)
+        weights = self._stretched(active.weights, size * active.weights)
         for slot, amount in zip(self.slots, self.amounts, strict=True):
             weights = weights.at[slot].add(size * amount)
         # A drop step leaves rounding error, which the printed test for zero would keep.
@@ -68,16 +83,12 @@ class _Scores(Node):
     of_active: Array
 
 
-def _score(domain: Set, g: Tree, point: Tree) -> Array:
-    return trees.dot(g, point) + domain.penalty(point)
-
-
 def _survey(domain: Set, active: Combination | None, g: Tree, atom: Atom) -> _Scores:
     assert active is not None
     scores = active.scores(domain, g)
     slot = lax.argmax(jnp.where(active.mask, scores, -jnp.inf), 0, jnp.int32)
     return _Scores(
-        best=_score(domain, g, domain.expand(atom)),
+        best=domain.score(atom, g),
         at_x=trees.dot(active.weights, scores),
         worst=scores[slot],
         worst_slot=slot,
@@ -97,7 +108,7 @@ class Direction(Node):
 
 def _toward(atom: Atom, slope: Array, slots: tuple[Array, ...] = ()) -> Move:
     one, zero = jnp.ones_like(slope), jnp.zeros_like(slope)
-    return Move(atom, one, -one, slots, (zero,) * len(slots), slope, one)
+    return Move(atom, one, -one, slots, (zero,) * len(slots), slope, one, -slope)
 
 
 class Toward(Direction):
@@ -118,7 +129,7 @@ class Away(Direction):
         s = _survey(domain, active, g, atom)
         toward = _toward(atom, s.best - s.at_x, (s.worst_slot,))
         one, limit = toward.limit, s.worst_weight / (1 - s.worst_weight)
-        away = Move(atom, 0 * one, one, (s.worst_slot,), (-one,), s.at_x - s.worst, limit)
+        away = Move(atom, 0 * one, one, toward.slots, (-one,), s.at_x - s.worst, limit, toward.gap)
         return trees.where((away.slope < toward.slope) & (s.worst_weight < 1), away, toward)
 
 
@@ -127,8 +138,8 @@ class Pairwise(Direction):
 
     def choose(self, domain: Set, x: Tree, active: Combination | None, g: Tree, atom: Atom) -> Move:
         s = _survey(domain, active, g, atom)
-        one = jnp.ones_like(s.best)
-        return Move(atom, one, 0 * one, (s.worst_slot,), (-one,), s.best - s.worst, s.worst_weight)
+        one, slope, gap = jnp.ones_like(s.best), s.best - s.worst, s.at_x - s.best
+        return Move(atom, one, None, (s.worst_slot,), (-one,), slope, s.worst_weight, gap)
 
 
 class BlendedPairwise(Direction):
@@ -139,5 +150,5 @@ class BlendedPairwise(Direction):
         slots = (s.worst_slot, lax.argmin(s.of_active, 0, jnp.int32))
         toward = _toward(atom, s.best - s.at_x, slots)
         one, slope = toward.limit, s.of_active[slots[1]] - s.worst
-        local = Move(atom, 0 * one, 0 * one, slots, (-one, one), slope, s.worst_weight)
+        local = Move(atom, 0 * one, 0 * one, slots, (-one, one), slope, s.worst_weight, toward.gap)
         return trees.where((local.slope <= toward.slope) & (local.slope < 0), local, toward)

@@ -66,9 +66,8 @@ class Estimator(Node):
         """The step count that schedules go by."""
         return steps
 
-    def batch(self, problem: Problem, clock: Array, key: Array, dtype: Any) -> Batch:
+    def batch(self, n: int, clock: Array, key: Array, dtype: Any) -> Batch:
         assert self.batch_size is not None
-        n = finite_sum_of(problem).row_count
         if not isinstance(self.batch_size, Fixed):
             size = self.batch_size.at(clock, n, dtype)
             return Batch(self.sampler, key, size, min(n, _GROWING_PART), n, dtype)

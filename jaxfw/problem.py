@@ -117,15 +117,18 @@ class Problem(Node):
     def linearise(self, x: Tree, image: Tree = None) -> Linearisation:
         """One full gradient and one call of the oracle."""
         at_x = self.objective.evaluate(x, image)
-        atom = self.domain.best_atom(at_x.gradient)
-        vertex = self.domain.expand(atom)
-        offset = trees.subtract(x, vertex)
-        gap = trees.dot(at_x.gradient, offset)
-        gap += self.domain.penalty(x) - self.domain.penalty(vertex)
-        # A sum that cancels to less than its rounding error proves no more than that error.
-        rounding = trees.epsilon(x) * trees.abs_dot(at_x.gradient, offset)
-        gap = jnp.maximum(gap, rounding)
+        atom, gap = gap_to(self.domain, x, at_x.gradient)
         return Linearisation(at_x.value, at_x.gradient, at_x.image, atom, gap)
+
+
+def gap_to(domain: Set, x: Tree, gradient: Tree) -> tuple[Atom, Array]:
+    """The oracle's atom, and the gap that it certifies."""
+    atom, error = domain.oracle(gradient)
+    vertex = domain.expand(atom)
+    offset = trees.subtract(x, vertex)
+    gap = trees.dot(gradient, offset) + (domain.penalty(x) - domain.penalty(vertex)) + error
+    # A sum that cancels to less than its rounding error proves no more than that error.
+    return atom, jnp.maximum(gap, trees.epsilon(x) * trees.abs_dot(gradient, offset))
 
 
 @jax.jit

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfw import compiling, inputs, memory, methods, starts, trees
+from jaxfw import compiling, inputs, memory, methods, trees
 from jaxfw.history import Recorder
 from jaxfw.monitor import RUNNING, Limits, Progress, first_true
 from jaxfw.problem import Problem
 from jaxfw.result import ConvergenceWarning, Result, Status
-from jaxfw.solvers.base import FIXED_CAPACITY, Solver, State
+from jaxfw.solvers.base import Solver, State
+from jaxfw.starts import Start
 from jaxfw.trees import Node
 
 _DEFAULT_SHARE = {4: 1e-5, 8: 1e-9}  # Of the gap at the default start, by bytes in a float.
@@ -86,10 +87,11 @@ def solve(
     if state is not None:
         state = _resume(solver, state)
     else:
-        wanted = max(FIXED_CAPACITY if traced else solver.first_capacity, _capacity_of(warm_start))
+        fixed = solver.fixed_capacity
+        wanted = max(fixed if traced else solver.first_capacity, _capacity_of(warm_start))
         state = solver.begin(x0, warm_start, solver.capacity_for(wanted))
         if trees.is_traced(state) and not traced:  # The objective closes over traced numbers.
-            state = solver.begin(x0, warm_start, solver.capacity_for(max(wanted, FIXED_CAPACITY)))
+            state = solver.begin(x0, warm_start, solver.capacity_for(max(wanted, fixed)))
     traced = traced or trees.is_traced(state)
 
     if check_every is None:
@@ -98,10 +100,10 @@ def solve(
     run = _first_run(solver, state, history)
     if traced:
         run = jax.jit(_advance)(*_undifferentiated((solver, run)), key, limits, _NEVER, False)
-        return _result(run, run.recorder and run.recorder.history)
+        return _result(solver, run, run.recorder and run.recorder.history)
 
     run = _advance_in_chunks(solver, run, key, limits)
-    result = _result(run, run.recorder and run.recorder.trimmed())
+    result = _result(solver, run, run.recorder and run.recorder.trimmed())
     if int(result.status) != Status.CONVERGED:
         facts = f"The gap is {float(run.gap):.3g} after {int(result.steps)} steps."
         warnings.warn(f"{facts} {result.message}", ConvergenceWarning, stacklevel=2)
@@ -145,7 +147,7 @@ def _advance(
 def _check(solver: Solver, run: _Run, limits: Limits, valid: Array) -> _Run:
     state, problem = run.state, solver.problem
     local = solver.certify(state)
-    value = local.value + problem.domain.penalty(state.x)
+    value = local.value + problem.domain.penalty(solver.answer(state))
     gap = jnp.where(valid & state.feasible_start, local.gap, jnp.inf)
     tolerance = limits.threshold(value, state.scale)
     progress = run.progress.after(value, gap, run.steps, state.scale)
@@ -176,8 +178,9 @@ def _advance_in_chunks(solver: Solver, run: _Run, key: Array | None, limits: Lim
     checks = first_checks = int(np.clip(_CHUNK_BYTES // trees.nbytes((solver, run.state)), 1, 16))
     while True:
         larger = solver.next_capacity(run.state)
+        advance = compiling.compiled(_advance, solver.step_bytes(run.state), solver.scatters)
         began = time.perf_counter()
-        run = compiling.call(_advance, solver, run, key, limits, checks, larger is not None)
+        run = advance(solver, run, key, limits, checks, larger is not None)
         if int(run.status) != RUNNING:
             return run
         if larger is not None and run.crowded:
@@ -240,7 +243,7 @@ def _as_key(key: Any) -> Array | None:
 def _resume(solver: Solver, state: State) -> State:
     """Check that ``state`` is this solver's."""
     dtype = solver.problem.objective.dtype or trees.dtype_of(state.x)
-    capacity = solver.capacity_for(state.capacity or FIXED_CAPACITY)
+    capacity = solver.capacity_for(state.capacity or solver.fixed_capacity)
     expected = Solver._begin.eval_shape(solver, None, None, dtype, capacity)
 
     def layout(tree: Any) -> Any:
@@ -261,8 +264,8 @@ def _resume(solver: Solver, state: State) -> State:
 @jax.jit
 def _revalidate(solver: Solver, state: State) -> State:
     solver = solver.matching(state)
-    belongs = starts.belongs_to(solver.problem.domain, starts.Start(state.x, state.active))
-    return solver.resumed(state).replace(feasible_start=state.feasible_start & belongs)
+    belongs = solver.starts.belongs_to(solver.problem.domain, Start(state.x, state.active))
+    return solver.resumed(state.replace(feasible_start=state.feasible_start & belongs))
 
 
 def _limits(
@@ -305,9 +308,9 @@ def _first_run(solver: Solver, state: State, history: bool | int) -> _Run:
     )
 
 
-def _result(run: _Run, history: Any) -> Result:
+def _result(solver: Solver, run: _Run, history: Any) -> Result:
     return Result(
-        run.state.x,
+        solver.answer(run.state),
         run.value,
         run.gap,
         run.status,

@@ -17,7 +17,7 @@ class Start(Node):
     """A point, and its atoms for a method that keeps them."""
 
     x: Tree
-    active: Combination | None
+    active: Any  # A Combination, or those of a block method.
 
 
 def contains(domain: Any, x: Tree) -> Array:

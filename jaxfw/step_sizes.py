@@ -17,7 +17,7 @@ from jaxfw.trees import Node, static
 
 __all__ = ["Backtracking", "LineSearch", "OpenLoop", "Recursive", "Secant", "ShortStep"]
 
-_MAX_TRIES = 100
+MAX_TRIES = 100
 
 Choice = tuple[Array, Array, Array | int]
 
@@ -144,7 +144,7 @@ class Backtracking(StepSize):
 
         start = (0.9 * memory * line.length_squared, 0 * memory, line.slope >= 0, jnp.int32(0))
         curvature, size, holds, tries = lax.while_loop(
-            lambda carry: ~carry[2] & (carry[3] < _MAX_TRIES), attempt, start
+            lambda carry: ~carry[2] & (carry[3] < MAX_TRIES), attempt, start
         )
         return jnp.where(holds, size, 0), _local_constant(line, curvature, holds, memory), tries
 
@@ -211,7 +211,7 @@ def _secant_search(line: Line, memory: Array, reduction: float) -> Choice:
         inside = (secant > low) & (secant < high) & (b.tries % 8 < 7)
         accepted = ((change <= 0) & (jnp.abs(slope) <= flat)) | (falls & (size >= line.limit))
         following = jnp.minimum(jnp.where(inside, secant, fallback), line.limit)
-        done = accepted | (high - low <= jnp.sqrt(eps) * low) | (b.tries + 1 >= _MAX_TRIES)
+        done = accepted | (high - low <= jnp.sqrt(eps) * low) | (b.tries + 1 >= MAX_TRIES)
         return _Bracket(low, high, size, slope, following, accepted, done, b.tries + 1)
 
     zero = jnp.zeros_like(memory)

@@ -15,6 +15,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 Tree = Any
 _LONG = 4096
+_GROUP = 256
 
 # Options of ``array.at[...]`` for indices built here, whose checks would cost the most.
 UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
@@ -139,6 +140,22 @@ def take(stack: Tree, index: Any) -> Tree:
     return jax.tree.map(lambda u: u[index], stack)
 
 
+def row(stack: Tree, index: Any, axis: int = 0) -> Tree:
+    """``take`` for indices of at least 0, without their checks. One past the end is the last."""
+    where = (*[slice(None)] * axis, index)
+    return jax.tree.map(lambda u: jnp.asarray(u).at[where].get(**CLIPPED), stack)
+
+
+def with_rows(stack: Tree, indices: Array, rows: Tree, axis: int = 0) -> Tree:
+    """The stack with ``rows`` written at ``indices``. Those past the end are left out."""
+
+    def write(u: Array, new: Array) -> Array:
+        place = u.at[(*[slice(None)] * axis, indices)]
+        return place.set(jnp.moveaxis(new, 0, axis), mode="drop", wrap_negative_indices=False)
+
+    return jax.tree.map(write, stack, rows)
+
+
 def matmul(a: Array, b: Array) -> Array:
     """A product at full precision: accelerators round float32 operands by default."""
     return jnp.matmul(a, b, precision="highest")
@@ -147,6 +164,20 @@ def matmul(a: Array, b: Array) -> Array:
 def weighted_sum(weights: Array, stack: Tree) -> Tree:
     """Contract ``weights`` (k,) with the leading axis of every leaf."""
     return jax.tree.map(lambda u: jnp.tensordot(weights, u, 1, precision="highest"), stack)
+
+
+def sum_rows(stack: Array) -> Array:
+    """The sum over a long leading axis, in groups, so that rounding does not grow with it."""
+    groups, rest = divmod(len(stack), _GROUP)
+
+    def summed(rows: Array) -> Array:
+        return weighted_sum(jnp.ones(len(rows), rows.dtype), rows)
+
+    def of_group(group: Array) -> Array:
+        return summed(lax.dynamic_slice_in_dim(stack, group * _GROUP, _GROUP))
+
+    last = summed(stack[len(stack) - rest :])
+    return last + sum_rows(lax.map(of_group, lax.iota(jnp.int32, groups))) if groups else last
 
 
 def inner_products(a: Tree, b: Tree) -> Array:

@@ -77,6 +77,10 @@ class Matrix(Node):
         """``A`` times each of k directions, (k, n)."""
         raise NotImplementedError
 
+    def take_columns(self, indices: Array) -> Array:
+        """Some columns written out, (k, n)."""
+        return self.images(Axes(indices, jnp.ones(len(indices), trees.dtype_of(self))))
+
     def row_norms_squared(self) -> Array:
         raise NotImplementedError
 

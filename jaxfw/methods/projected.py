@@ -117,5 +117,7 @@ def accelerated_gradient(problem: Problem, *, restart: bool = True) -> Solver:
     >>> round(float(fw.solve(fw.accelerated_gradient(problem)).value), 4)
     0.25
     """
-    _require_projection(problem)
+    require_problem(problem)
+    if not problem.domain.has_prox:
+        _require_projection(problem)
     return Accelerated(problem, None, bool(restart)).checked()

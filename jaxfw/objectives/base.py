@@ -83,6 +83,13 @@ class Objective(Node):
         """The Hessian at ``x`` between k directions, (k, k), as far as ``scope`` asks."""
         return _hessian(lambda point: self.evaluate(point).gradient, x, directions, scope)
 
+    def on_blocks(self, blocks: Any, indices: Array) -> "Objective | None":
+        """The objective, up to a constant, on a stack of some blocks. It shares the whole's image.
+
+        None unless that is far cheaper than all of x. ``blocks`` is the domain.
+        """
+        return None
+
     def intercept_at(self, image: Tree) -> Array | None:
         """The best intercept, for a model that has one."""
         return None

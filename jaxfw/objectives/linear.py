@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxfw import inputs, matrices, trees
 from jaxfw.matrices import Axes, Directions, Matrix, Scope
+from jaxfw.matrices.dense import Dense
 from jaxfw.objectives import losses
 from jaxfw.objectives.base import Evaluation, Objective, Sum
 from jaxfw.objectives.functions import as_function
@@ -98,6 +99,13 @@ class LinearModel(Sum):
         weights = jnp.maximum(self.loss.curvature(self._predictions(image), self.targets), 0)
         gram = self.matrix.gram(directions, weights / len(image), self.intercept, scope)
         return gram + self.shared_hessian(directions)
+
+    def on_blocks(self, blocks: Any, indices: Array) -> Objective | None:
+        if (entries := blocks.entries(indices)) is None:
+            return None
+        columns = self.matrix.take_columns(entries).T
+        linear = trees.row(self.linear, entries)
+        return self.replace(matrix=Dense(columns.shape, columns), linear=linear)
 
     def shared_hessian(self, directions: Directions) -> Array:
         if isinstance(directions, Axes):

@@ -59,6 +59,33 @@ class Quadratic(Objective):
     def lipschitz(self, reach: Array | None = None) -> Array:
         return jnp.sqrt(self.matrix.norm_squared())
 
+    def on_blocks(self, blocks: Any, indices: Array) -> Objective | None:
+        if (entries := blocks.entries(indices)) is None:
+            return None
+        return _SomeEntries(entries, self.matrix.take_columns(entries), self.linear[entries])
+
+
+class _SomeEntries(Objective):
+    """A quadratic as a function of some entries of x."""
+
+    entries: Array
+    columns: Array
+    linear: Array
+
+    @property
+    def is_quadratic(self) -> bool:
+        return True
+
+    def image(self, x: Array) -> Array:
+        return trees.matmul(x.ravel(), self.columns)
+
+    def evaluate(self, x: Array, image: Array | None = None) -> Evaluation:
+        gradient = trees.row(image, self.entries) + self.linear
+        own = trees.matmul(x.ravel(), self.columns[:, self.entries])
+        return Evaluation(
+            trees.dot(x.ravel(), gradient - own / 2), gradient.reshape(x.shape), image
+        )
+
 
 def quadratic(Q: Any, c: Any) -> Objective:
     """The objective ``½ xᵀQx + cᵀx``, with x flattened.

@@ -5,6 +5,7 @@ from jaxfw.sets.base import Set
 from jaxfw.sets.boxes import Box, CappedSimplex
 from jaxfw.sets.enumerated import L1Ball, L1Penalty, Ordered, Simplex
 from jaxfw.sets.polytopes import ConvexHull, Polytope
+from jaxfw.sets.stacks import repeat, stack
 
 __all__ = [
     "Box",
@@ -18,4 +19,6 @@ __all__ = [
     "Polytope",
     "Set",
     "Simplex",
+    "repeat",
+    "stack",
 ]

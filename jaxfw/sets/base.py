@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import numbers
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
@@ -17,6 +18,10 @@ Atom = Any
 
 def _is_shape(node: Any) -> bool:
     return isinstance(node, tuple) and all(isinstance(n, numbers.Integral) for n in node)
+
+
+def map_shapes(function: Callable[[tuple[int, ...]], Any], shape: Any) -> Any:
+    return jax.tree.map(function, shape, is_leaf=_is_shape)
 
 
 def slack(x: Tree) -> float:
@@ -61,6 +66,7 @@ class Set(Node):
     """Whether every atom stays a point of the set when the set's numbers change."""
 
     rescales_warm_starts: ClassVar[bool] = True
+    has_prox: ClassVar[bool] = False  # One that counts its penalty.
     starts_at_origin: ClassVar[bool] = False
 
     if TYPE_CHECKING:
@@ -95,13 +101,11 @@ class Set(Node):
         return self
 
     def zeros(self, dtype: Any) -> Tree:
-        return jax.tree.map(lambda shape: jnp.zeros(shape, dtype), self.shape, is_leaf=_is_shape)
+        return map_shapes(lambda shape: jnp.zeros(shape, dtype), self.shape)
 
     def template(self, dtype: Any) -> Tree:
         """The shapes of a point, with no memory behind them."""
-        return jax.tree.map(
-            lambda shape: jax.ShapeDtypeStruct(shape, dtype), self.shape, is_leaf=_is_shape
-        )
+        return map_shapes(lambda shape: jax.ShapeDtypeStruct(shape, dtype), self.shape)
 
     def start(self, dtype: Any) -> Tree:
         """The default start, or None to start at ``first_atom``."""
@@ -125,6 +129,10 @@ class Set(Node):
         )
         return jax.tree.map(lambda u, like: jnp.asarray(u, like.dtype), point, g)
 
+    def oracle(self, g: Tree) -> tuple[Atom, Any]:
+        """``best_atom(g)``, and what a certificate must add to the gap that the atom shows."""
+        return self.best_atom(g), 0.0
+
     def next_atoms(self, g: Tree, count: int) -> Atom:
         """A stack of up to ``count`` atoms nearly as good as the best, or None if that is dear."""
         return None
@@ -133,9 +141,26 @@ class Set(Node):
         """The point that an atom stands for."""
         return atom
 
+    def score(self, atom: Atom, g: Tree) -> Array:
+        """``⟨g, atom⟩`` plus the atom's penalty."""
+        point = self.expand(atom)
+        return trees.dot(g, point) + self.penalty(point)
+
+    def mix(self, atoms: Atom, weights: Array) -> Tree:
+        """The weighted sum of a stack of atoms."""
+        return trees.weighted_sum(weights, jax.vmap(self.expand)(atoms))
+
     def project_near(self, x: Tree, near: Tree) -> Tree:
         """``project(x)``, for which some sets can use a point that is near the answer."""
         return self.project(x)  # type: ignore[attr-defined]
+
+    def prox_memory(self, dtype: Any) -> Tree:
+        """What ``prox`` starts from the first time."""
+        return None
+
+    def prox(self, x: Tree, size: Array, near: Tree, memory: Tree) -> tuple[Tree, Tree]:
+        """The point of the set that minimises ``size·penalty + ½‖· − x‖²``, and a new memory."""
+        return self.project_near(x, near), memory
 
     def penalty(self, x: Tree) -> Array:
         """The term that a lifted set adds to the objective."""

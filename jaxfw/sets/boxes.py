@@ -4,11 +4,13 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxfw import inputs, trees
 from jaxfw.sets import projections
-from jaxfw.sets.base import AtomicSet, Set, as_point, largest, slack
+from jaxfw.sets.base import AtomicSet, as_point, largest, slack
+
+_EMPTY, _FULL, _PARTIAL = np.arange(3, dtype=np.int8)
 
 
 class Box(AtomicSet):
@@ -80,8 +82,10 @@ class Box(AtomicSet):
         return jnp.sqrt(jnp.sum((self.upper - self.lower) ** 2))
 
 
-class CappedSimplex(Set):
+class CappedSimplex(AtomicSet):
     """The points with ``0 <= x <= caps`` and ``sum x = total``.
+
+    An atom marks the entries that are full, and the one that takes what they leave.
 
     Args:
         caps: in the shape of x, at least 0.
@@ -94,6 +98,8 @@ class CappedSimplex(Set):
 
     caps: Array
     total: Array
+
+    atoms_follow_set = False
 
     def __init__(self, caps: Any, total: Any) -> None:
         caps = inputs.as_floats(caps, "caps")
@@ -116,14 +122,21 @@ class CappedSimplex(Set):
         fits = self.total <= jnp.sum(self.caps) * (1 + slack(self.caps))
         return jnp.all(self.caps >= 0) & (self.total >= 0) & fits
 
-    def lmo(self, g: Any) -> Array:
+    def best_atom(self, g: Array) -> Array:
         """Fill the cheapest entries first: (62) and (63) of Zhang, Wang, Romero and Giannakis."""
-        g = as_point(g)
-        order = jnp.argsort(g.ravel())
-        caps = self.caps.astype(g.dtype).ravel()[order]
+        places = lax.iota(jnp.int32, g.size)
+        _, order = lax.sort_key_val(g.ravel(), places)
+        ranks = places.at[order].set(places, **trees.UNCHECKED).reshape(g.shape)
+        filled = jnp.cumsum(self.caps.ravel().at[order].get(**trees.UNCHECKED))
+        partial = jnp.sum(filled <= self.total, dtype=jnp.int32)
+        marks = jnp.where(ranks < partial, _FULL, jnp.where(ranks == partial, _PARTIAL, _EMPTY))
+        return jnp.where(self.caps > 0, marks, _EMPTY)
+
+    def expand(self, atom: Array) -> Array:
+        full = jnp.where(atom == _FULL, self.caps, 0)
         # The partial entry gets what those before it leave. The printed sum runs one too far.
-        left = self.total.astype(g.dtype) - jnp.cumulative_sum(caps, include_initial=True)[:-1]
-        return jnp.zeros_like(caps).at[order].set(jnp.clip(left, 0, caps)).reshape(g.shape)
+        left = self.total - trees.fused([full.ravel()])[0]
+        return jnp.where(atom == _PARTIAL, jnp.clip(left, 0, self.caps), full)
 
     def contains(self, x: Any) -> Array:
         x = as_point(x)

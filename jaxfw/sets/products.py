@@ -60,6 +60,11 @@ class Product(Set):
     def best_atom(self, g: Tree) -> Atom:
         return self._each("best_atom", g)
 
+    def oracle(self, g: Tree) -> tuple[Atom, Any]:
+        structure: Any = jax.tree.structure(self.factors, is_leaf=_is_set)
+        atoms, errors = zip(*structure.flatten_up_to(self._each("oracle", g)), strict=True)
+        return structure.unflatten(atoms), sum(errors)
+
     def expand(self, atom: Atom) -> Tree:
         return self._each("expand", atom)
 

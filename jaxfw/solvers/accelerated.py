@@ -17,6 +17,7 @@ from jaxfw.solvers.sampled import PASSES_PER_CHECK
 from jaxfw.trees import Node, Tree, static
 
 _MAX_TRIES = 100
+_DEAR_CHECKS = 128
 
 
 class AcceleratedState(State):
@@ -24,10 +25,12 @@ class AcceleratedState(State):
     previous: tuple[Tree, Tree]  # The last iterate and its image.
     momentum: Array
     curvature: Array
+    prox_memory: Tree
 
 
 class _Trial(Node):
     x: Tree
+    prox_memory: Tree
     image: Tree
     curvature: Array
     accepted: Array
@@ -44,6 +47,7 @@ class Accelerated(Solver):
             previous=(common.x, local.image),
             momentum=jnp.ones_like(local.gap),
             curvature=crossing_curvature(local),
+            prox_memory=self.problem.domain.prox_memory(local.gap.dtype),
         )
 
     def advance(self, state: AcceleratedState, key: Array | None) -> AcceleratedState:
@@ -71,17 +75,18 @@ class Accelerated(Solver):
             previous=here,
             momentum=jnp.where(~trial.accepted | (self.restart & overshot), 1, momentum),
             curvature=jnp.where(trial.accepted, trial.curvature, state.curvature),
+            prox_memory=trial.prox_memory,
         )
 
     def _search(self, state: AcceleratedState, y: Tree, at_y: Evaluation) -> _Trial:
         """Double L, from a little below the last one, until its quadratic bound holds."""
-        objective = self.problem.objective
-        domain: Any = self.problem.domain
+        objective, domain = self.problem.objective, self.problem.domain
         noise = value_noise(at_y.value, state.scale)
 
         def attempt(last: _Trial) -> _Trial:
             curvature = jnp.where(last.tries == 0, 0.9, 2).astype(noise.dtype) * last.curvature
-            x = domain.project_near(trees.add_scaled(y, -1 / curvature, at_y.gradient), state.x)
+            downhill = trees.add_scaled(y, -1 / curvature, at_y.gradient)
+            x, memory = domain.prox(downhill, 1 / curvature, state.x, last.prox_memory)
             step = trees.subtract(x, y)
             step_image = objective.image(step)  # A difference of images would lose its digits.
             image = trees.add(at_y.image, step_image)
@@ -94,18 +99,21 @@ class Accelerated(Solver):
             excess = trusted_change(value - at_y.value - slope, (end_slope - slope) / 2, noise)
             accepted = excess <= curvature * length / 2
             # After a step that the set blocks altogether, L has not been tested.
-            return _Trial(
-                x, image, jnp.where(length > 0, curvature, last.curvature), accepted, last.tries + 1
-            )
+            curvature = jnp.where(length > 0, curvature, last.curvature)
+            return _Trial(x, memory, image, curvature, accepted, last.tries + 1)
 
         def undecided(trial: _Trial) -> Array:
             return ~trial.accepted & (trial.tries < _MAX_TRIES) & jnp.isfinite(at_y.value)
 
-        start = _Trial(state.x, state.image, state.curvature, jnp.bool_(False), jnp.int32(0))
+        fields = (state.x, state.prox_memory, state.image, state.curvature)
+        start = _Trial(*fields, jnp.bool_(False), jnp.int32(0))
         return lax.while_loop(undecided, attempt, start)
 
     def is_due(self, state: AcceleratedState, threshold: Any) -> Array:
-        return state.steps % PASSES_PER_CHECK == 0
+        # The oracle of a penalty that needs its own prox costs as much as some tens of steps.
+        return (
+            state.steps % (_DEAR_CHECKS if self.problem.domain.has_prox else PASSES_PER_CHECK) == 0
+        )
 
     @property
     def keeps_atoms(self) -> bool:

@@ -1,19 +1,19 @@
 """What all solvers share: starting, sizing, and the questions that the driver asks."""
 
 import functools
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxfw import inputs, memory, starts, trees
-from jaxfw.active_set import ActiveSet, Combination
+from jaxfw.active_set import ActiveSet
 from jaxfw.problem import Linearisation, Problem
 from jaxfw.sets.enumerated import EnumeratedSet
+from jaxfw.starts import Start
 from jaxfw.trees import Node, Tree, static
 
-FIXED_CAPACITY = 256
 _GROWTH = 4  # Each new capacity compiles again, so few large steps beat many small ones.
 
 
@@ -31,7 +31,7 @@ class State(Node):
     """
 
     x: Tree
-    active: Combination | None
+    active: Any
     steps: Array
     passes: Array
     scale: Array
@@ -52,9 +52,12 @@ class Solver(Node):
     problem: Problem
     capacity: int | None = static()  # None leaves it to the solver, and lets it grow.
 
+    starts: ClassVar[Any] = starts
+    """The module that makes and checks its starts."""
+
     def init(self, x0: Any = None) -> Any:
         """The state at ``x0``, or at the set's default start."""
-        return self.begin(x0, None, self.capacity_for(FIXED_CAPACITY))
+        return self.begin(x0, None, self.capacity_for(self.fixed_capacity))
 
     @jax.jit
     def step(self, state: Any, key: Array | None = None) -> Any:
@@ -74,7 +77,7 @@ class Solver(Node):
             )
             x0 = self.problem.as_point(x0, "x0")
             dtype = trees.dtype_of(x0)
-        old = None if warm_start is None else starts.Start(warm_start.x, warm_start.active)
+        old = None if warm_start is None else Start(warm_start.x, warm_start.active)
         state = self._begin(x0, old, dtype, capacity)
         if x0 is not None and not trees.is_traced(state):
             inputs.require(
@@ -83,16 +86,16 @@ class Solver(Node):
         return state
 
     @functools.partial(jax.jit, static_argnums=(3, 4))
-    def _begin(self, x0: Tree, old: starts.Start | None, dtype: Any, capacity: int | None) -> Any:
+    def _begin(self, x0: Tree, old: Start | None, dtype: Any, capacity: int | None) -> Any:
         solver = trees.cast(self, dtype)
-        problem, domain = solver.problem, solver.problem.domain
+        domain = solver.problem.domain
         if old is None:
-            start = starts.at_point(domain, x0, dtype, capacity)
+            start = self.starts.at_point(domain, x0, dtype, capacity)
         else:
-            start = starts.warm(domain, old, dtype, capacity)
-        local = usual = _linearise_default_start(problem, dtype)
+            start = self.starts.warm(domain, old, dtype, capacity)
+        local = usual = solver.linearise_start(dtype)
         if x0 is not None or old is not None:
-            local = problem.linearise(start.x)
+            local = solver.linearise(start.x)
         scale = jnp.where((usual.gap > 0) & jnp.isfinite(usual.gap), usual.gap, local.gap)
         common = State(
             x=start.x,
@@ -117,9 +120,25 @@ class Solver(Node):
         """Whether to certify now. ``threshold`` maps a value to the gap that would do."""
         raise NotImplementedError
 
+    def answer(self, state: Any) -> Tree:
+        """The point that the run would return now."""
+        return state.x
+
     def certify(self, state: Any) -> Linearisation:
-        """The value and gap of ``state.x`` on all the data, free of any cache's drift."""
-        return self.problem.linearise(state.x)
+        """The value and gap of the answer on all the data, free of any cache's drift."""
+        return self.linearise(self.answer(state))
+
+    def linearise(self, x: Tree) -> Linearisation:
+        return self.problem.linearise(x)
+
+    def linearise_start(self, dtype: Any) -> Linearisation:
+        """``linearise`` at the set's default start."""
+        problem = self.problem
+        x = problem.domain.first_point(dtype)
+        if not (problem.domain.starts_at_origin and problem.objective.reads_columns):
+            return problem.linearise(x)
+        image = jax.eval_shape(problem.objective.image, x)
+        return problem.linearise(x, jax.tree.map(jnp.zeros_like, image))
 
     def resumed(self, state: Any) -> State:
         """A state from outside, with nothing left in it that could fool ``certify``."""
@@ -138,6 +157,14 @@ class Solver(Node):
         """Whether steps are random, and far cheaper than a certificate."""
         return False
 
+    def step_bytes(self, state: Any) -> int:
+        """About how much memory a step reads."""
+        return trees.nbytes((self, state))
+
+    @property
+    def scatters(self) -> bool:
+        return self.problem.domain.has_prox
+
     @property
     def keeps_atoms(self) -> bool:
         return True
@@ -153,6 +180,11 @@ class Solver(Node):
     def first_capacity(self) -> int:
         """Where a capacity that can grow starts."""
         return 64
+
+    @property
+    def fixed_capacity(self) -> int:
+        """The capacity where it cannot grow."""
+        return 256
 
     def capacity_for(self, wanted: int) -> int | None:
         """The user's capacity if there is one, else as much of ``wanted`` as can be of use."""
@@ -182,13 +214,13 @@ class Solver(Node):
             )
         return self
 
-    def is_crowded(self, state: State) -> Array:
+    def is_crowded(self, state: Any) -> Array:
         """Whether the next step may lack room for an atom."""
         if isinstance(state.active, ActiveSet):
             return jnp.all(state.active.mask[:-1])
         return jnp.bool_(False)
 
-    def overflowed(self, state: State) -> Array:
+    def overflowed(self, state: Any) -> Array:
         """Whether a lack of room has held the run back."""
         if isinstance(state.active, ActiveSet):
             return state.active.overflowed
@@ -201,15 +233,7 @@ class Solver(Node):
         larger = self.capacity_for(_GROWTH * state.capacity)
         return larger if larger and larger > state.capacity else None
 
-    def grown(self, state: State, capacity: int) -> State:
+    def grown(self, state: Any, capacity: int) -> State:
         if isinstance(state.active, ActiveSet):
             state = state.replace(active=state.active.resized(self.problem.domain, capacity))
         return state.replace(capacity=capacity)
-
-
-def _linearise_default_start(problem: Problem, dtype: Any) -> Linearisation:
-    x = problem.domain.first_point(dtype)
-    if not (problem.domain.starts_at_origin and problem.objective.reads_columns):
-        return problem.linearise(x)
-    image = jax.eval_shape(problem.objective.image, x)
-    return problem.linearise(x, jax.tree.map(jnp.zeros_like, image))

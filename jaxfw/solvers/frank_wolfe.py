@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfw import control, trees
-from jaxfw.active_set import ActiveSet, Combination
+from jaxfw.active_set import Combination
 from jaxfw.directions import Direction, Move
 from jaxfw.lines import Line, Restriction
 from jaxfw.problem import Linearisation, Problem
@@ -52,13 +52,7 @@ class Stepper(Node):
         along = restrict(move, vector)
         line = Line(along, move.slope, move.limit, trees.dot(vector, vector), state.scale)
         size, step_memory, evaluations = self.step_size.choose(line, state.step_memory, clock, 1.0)
-        if active is None:
-            x = trees.add_scaled(trees.scale(1 - size, x), size, domain.expand(atom))
-        else:
-            active = move.update(domain, active, size)
-            if self.caratheodory and isinstance(active, ActiveSet):
-                active = active.caratheodory(domain)
-            x = active.point(domain)
+        x, active = move.taken(domain, x, active, size, self.caratheodory)
         return Stride(x, active, step_memory, jnp.asarray(evaluations, jnp.int32)), size, along
 
     def descend_exactly(

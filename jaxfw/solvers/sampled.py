@@ -49,7 +49,7 @@ class SampledSolver(Solver):
         if key is None:
             raise ValueError("This method samples, so step needs a key: step(state, key).")
         clock = self.gradient.clock(state.memory, state.steps)
-        return self.gradient.batch(self.problem, clock, key, state.scale.dtype), clock
+        return self.gradient.batch(self.objective.row_count, clock, key, state.scale.dtype), clock
 
     def arrive(self, state: Any, x: Tree, memory: Any, rows: Array) -> Any:
         """The state at ``x``, after a step that evaluated ``rows`` sample gradients."""

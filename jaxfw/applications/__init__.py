@@ -1,0 +1,18 @@
+"""Problems from the papers. Each is a plain ``Problem``, which any method can solve."""
+
+from jaxfw.applications.chains import chain_svm
+from jaxfw.applications.charging import ev_charging
+from jaxfw.applications.classifiers import binary_svm, multiclass_svm
+from jaxfw.applications.fused_lasso import graph_fused_lasso
+from jaxfw.applications.svm import SVMModel, structural_svm, svm_model
+
+__all__ = [
+    "SVMModel",
+    "binary_svm",
+    "chain_svm",
+    "ev_charging",
+    "graph_fused_lasso",
+    "multiclass_svm",
+    "structural_svm",
+    "svm_model",
+]

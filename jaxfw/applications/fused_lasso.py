@@ -1,0 +1,205 @@
+"""Multi-task regression with the graph-guided fused lasso."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfw import inputs, matrices, trees
+from jaxfw.matrices import Matrix
+from jaxfw.objectives.base import Evaluation, Objective
+from jaxfw.problem import Problem
+from jaxfw.sets.fused import FusedComponents, FusedPenalty
+
+
+class _MultiTask(Objective):
+    """``½‖Y − XB‖²``, whose image is ``XB``."""
+
+    matrix: Matrix
+    targets: Array
+
+    @property
+    def dimension(self) -> int:
+        return self.matrix.shape[1] * self.targets.shape[1]
+
+    @property
+    def dtype(self) -> Any:
+        return self.targets.dtype
+
+    @property
+    def is_quadratic(self) -> bool:
+        return True
+
+    def value(self, x: Array) -> Array:
+        return self.value_at(x, self.image(jnp.asarray(x, self.dtype)))
+
+    def image(self, x: Array) -> Array:
+        return jax.vmap(self.matrix.matvec, 1, 1)(x)
+
+    def value_at(self, x: Array, image: Array) -> Array:
+        return jnp.sum((image - self.targets) ** 2) / 2
+
+    def evaluate(self, x: Array, image: Array | None = None) -> Evaluation:
+        image = self.image(x) if image is None else image
+        return Evaluation(self.value_at(x, image), self._pulled(image - self.targets), image)
+
+    def _pulled(self, residuals: Array) -> Array:
+        return jax.vmap(self.matrix.rmatvec, 1, 1)(residuals)
+
+    def lipschitz(self, reach: Array | None = None) -> Array:
+        return self.matrix.norm_squared()
+
+    def on_blocks(self, blocks: Any, indices: Array) -> Objective | None:
+        return _SomeTasks(self, blocks, indices) if isinstance(blocks, FusedComponents) else None
+
+
+class _SomeTasks(Objective):
+    whole: _MultiTask
+    blocks: FusedComponents
+    indices: Array
+
+    @property
+    def is_quadratic(self) -> bool:
+        return True
+
+    def image(self, x: Array) -> Array:
+        images = jax.vmap(self.whole.image)(x)
+        return self.blocks.put(jnp.zeros_like(self.whole.targets), self.indices, images)
+
+    def evaluate(self, x: Array, image: Array | None = None) -> Evaluation:
+        residuals = jax.vmap(self.blocks.take, (None, 0))(image - self.whole.targets, self.indices)
+        residuals = jnp.where((self.indices < self.blocks.count)[:, None, None], residuals, 0)
+        return Evaluation(jnp.sum(residuals**2) / 2, jax.vmap(self.whole._pulled)(residuals), image)
+
+
+def graph_fused_lasso(
+    X: Any, Y: Any, l1: Any, fusion: Any, *, threshold: float = 0.7, graph: Any = None
+) -> Problem:
+    """Minimise ``½‖Y − XB‖² + l1 ‖B‖₁ + fusion Σ |r| ‖B[:, m] − sign(r) B[:, l]‖₁``.
+
+    The sum is over the edges (m, l) of a graph on the tasks, whose connected components are the
+    blocks: section 4.1 of Goldfarb, Iyengar and Zhou's semi-stochastic paper. x is B, (features,
+    tasks). ``result.value`` and ``result.gap`` include the penalties. For an intercept, centre X
+    and Y first.
+
+    Args:
+        X: (n, features), dense or sparse. Its dtype is that of the problem.
+        Y: (n, tasks).
+        l1: λ, above 0.
+        fusion: γ, at least 0.
+        threshold: tasks are joined where their correlation r in Y is at least this in magnitude.
+        graph: a symmetric (tasks, tasks) matrix of signed weights r to use instead, dense or
+            sparse, with zero for no edge. Its diagonal is ignored. It cannot be traced.
+
+    >>> import jaxfw as fw
+    >>> graph = [[0, 1], [1, 0]]
+    >>> problem = fw.applications.graph_fused_lasso([[1.0]], [[3.0, 2.0]], 1, 2, graph=graph)
+    >>> fw.solve(problem).x.round(3).tolist()
+    [[1.5, 1.5]]
+    """
+    matrix = matrices.as_matrix(X, "X")
+    (n, features), dtype = matrix.shape, trees.dtype_of(matrix)
+    given = inputs.as_numbers(Y, "Y")
+    inputs.require(
+        given.ndim == 2 and len(given) == n and given.size,
+        f"Y has shape {given.shape}, but must be ({n}, tasks): a row for each row of X.",
+    )
+    Y, tasks = inputs.as_floats(given, "Y", dtype), given.shape[1]
+    l1, fusion = (
+        inputs.as_scalar(l1, "l1", dtype),
+        inputs.as_scalar(fusion, "fusion", dtype, at_least=0),
+    )
+    inputs.require(
+        trees.is_traced(l1) or float(l1) > 0,
+        "l1 must be above 0, as without it nothing bounds the coefficients. Pass a small one.",
+    )
+    edges = _correlated(given, threshold) if graph is None else _given_edges(graph, tasks)
+    return Problem(_MultiTask(matrix, Y), _penalty(features, Y, l1, fusion, *edges))
+
+
+def _correlated(Y: Any, threshold: Any) -> tuple[np.ndarray, ...]:
+    inputs.require(
+        not trees.is_traced((Y, threshold)),
+        "The graph fixes shapes, so it cannot come from a traced Y or threshold. Pass graph=.",
+    )
+    level = float(inputs.as_scalar(np.asarray(threshold), "threshold", np.float64, at_least=0))
+    Y = np.asarray(Y, np.float64)
+    centred = np.where(np.ptp(Y, axis=0) > 0, Y - Y.mean(axis=0), 0)  # A constant task joins none.
+    norms = np.linalg.norm(centred, axis=0)
+    units = centred / np.where(norms > 0, norms, 1)
+    r = units.T @ units
+    tails, heads = np.nonzero(np.triu((np.abs(r) >= level - 1e-12) & (r != 0), 1))
+    return tails, heads, r[tails, heads]
+
+
+def _given_edges(graph: Any, tasks: int) -> tuple[np.ndarray, ...]:
+    from scipy import sparse
+
+    inputs.require(not trees.is_traced(graph), "graph fixes shapes, so it cannot be traced.")
+    weights = matrices.as_scipy(graph, "graph")
+    weights = np.asarray(inputs.as_numbers(graph, "graph")) if weights is None else weights
+    inputs.require(
+        weights.shape == (tasks, tasks),
+        f"graph has shape {weights.shape}, but must be ({tasks}, {tasks}): a row for each task.",
+    )
+    weights = sparse.csr_array(weights.astype(np.float64))
+    inputs.require(np.isfinite(weights.data).all(), inputs.not_finite("graph", np.float64))
+    inputs.require(
+        abs(weights - weights.T).max() <= 1e-6 * abs(weights).max(),
+        "graph is not symmetric. If it lists each edge once, pass graph + graph.T.",
+    )
+    return sparse.find(sparse.triu(weights, 1))
+
+
+def _penalty(
+    features: int, Y: Array, l1: Array, fusion: Array, tails: Any, heads: Any, r: np.ndarray
+) -> FusedComponents:
+    from scipy import sparse
+
+    tasks, dtype = Y.shape[1], Y.dtype
+    joined = sparse.coo_array((np.ones(len(r)), (tails, heads)), (tasks, tasks))
+    count, components = sparse.csgraph.connected_components(joined, directed=False)
+    columns, places = _grouped(components, count, tasks)
+    edges, _ = _grouped(components[tails], count, len(r))
+    sizes = np.bincount(components)
+
+    # At an optimum the penalty equals ⟨Y − XB, XB⟩, which is at most ‖Y‖² / 4, in each component.
+    numpy: Any = jnp if trees.is_traced((Y, l1, fusion)) else np
+    squares = numpy.pad(numpy.sum(numpy.asarray(Y) ** 2, axis=0), (0, 1))[columns]
+    bounds = numpy.sum(squares, axis=1) / (4 * l1)
+
+    def of_edges(chosen: np.ndarray, renamed: np.ndarray) -> tuple[Any, ...]:
+        ends = (np.append(renamed[u], 0)[chosen].astype(np.int32) for u in (tails, heads))
+        weights = np.append(r, 0)[chosen].astype(dtype)
+        return *ends, np.sign(weights), fusion * np.abs(weights)
+
+    members = FusedPenalty(
+        (features, columns.shape[1]),
+        numpy.full(count, l1),
+        *of_edges(edges, places),
+        numpy.where(columns < tasks, bounds[:, None], 0),
+        np.zeros(columns.shape, np.int32),
+        sizes.astype(np.int32),
+    )
+    every = _grouped(np.zeros(len(r), int), 1, len(r))[0][0]
+    fields = (
+        *of_edges(every, np.arange(tasks)),
+        bounds[components],
+        components,
+        np.int32(sizes.max()),
+    )
+    return inputs.to_device(
+        FusedComponents(count, (features, tasks), l1, *fields, members, columns)
+    )
+
+
+def _grouped(labels: np.ndarray, count: int, padding: int) -> tuple[np.ndarray, np.ndarray]:
+    """A row for each label with the indices that have it, and each index's place in its row."""
+    order, sizes = np.argsort(labels, kind="stable"), np.bincount(labels, minlength=count)
+    places = np.empty_like(order)
+    places[order] = np.arange(len(labels)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    table = np.full((count, max(1, sizes.max())), padding, np.int32)
+    table[labels, places] = np.arange(len(labels))
+    return table, places

@@ -1,0 +1,152 @@
+"""The graph-guided fused penalty, lifted to a set."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfw import trees
+from jaxfw.cuts import minimum_cut
+from jaxfw.sets.base import AtomicSet, Set, as_point, slack
+from jaxfw.sets.stacks import Blocks
+from jaxfw.trees import UNCHECKED, static
+
+_PROX_ACCURACY = 0.03  # The last change in the proximal point, beside its distance from x.
+_PROX_TURNS = 200
+
+
+class FusedPenalty(AtomicSet):
+    """``l1 ‖B‖₁ + Σ weight ‖B[:, tail] − sign·B[:, head]‖₁``, added to the objective, in a box.
+
+    With the penalty as one more coordinate the set is a polytope, at whose vertices every entry is
+    0 or at its bound. An atom is those signs.
+
+    Attributes:
+        tails, heads, signs, weights: (edges,). Padding has no weight.
+        bounds: (tasks,), the same within a component, of whose l1 norm at an optimum it is a bound.
+        components: (tasks,) labels below the number of tasks.
+        largest: the number of tasks in the largest component.
+    """
+
+    shape: tuple[int, ...] = static()
+    l1: Array
+    tails: Array
+    heads: Array
+    signs: Array
+    weights: Array
+    bounds: Array
+    components: Array
+    largest: Array
+
+    rescales_warm_starts = False  # Its bounds say nothing of the answer.
+    has_prox = True
+
+    def is_valid(self) -> Array:
+        return (self.l1 > 0) & jnp.all(self.weights >= 0)
+
+    def first_atom(self, dtype: Any) -> Array:
+        return jnp.zeros(self.shape, jnp.int8)
+
+    def best_atom(self, g: Array) -> Array:
+        return self._cut(g)[0]
+
+    def _cut(self, g: Array) -> tuple[Array, Array]:
+        """The best signs, and what each entry gains at most for a unit of its bound.
+
+        Each task has a node for going up and one for going down. A negative edge joins unlike ones.
+        """
+        tasks = self.shape[1]
+        shift = jnp.where(self.signs < 0, tasks, 0).astype(self.heads.dtype)
+        tails = jnp.concatenate([self.tails, self.tails + tasks])
+        heads = jnp.concatenate([self.heads + shift, self.heads + tasks - shift])
+        supplies = jnp.vstack([-g.T, g.T]) - self.l1
+        depth = self.largest * jnp.where(jnp.any(shift > 0), 2, 1).astype(jnp.int32)
+        chosen, left = minimum_cut(supplies, tails, heads, jnp.tile(self.weights, 2), depth)
+        up, down = chosen.astype(jnp.int8).reshape(2, tasks, -1)
+        return (up - down).T, left[:tasks] + left[tasks:]
+
+    def oracle(self, g: Array) -> tuple[Array, Any]:
+        """The gap is measured by the flow, so an unfinished cut cannot shrink it.
+
+        A bound holds for a component's whole l1 norm, so an optimum can spend it on one feature
+        only. That makes the gap smaller than the box's, by up to the number of features.
+        """
+        atom, gains = self._cut(g)
+        gained = jax.ops.segment_sum(self.bounds[:, None] * gains, self.components, self.shape[1])
+        return atom, self.score(atom, g) + jnp.sum(jnp.max(gained, axis=1))
+
+    def expand(self, atom: Array) -> Array:
+        return self.bounds * atom.astype(self.bounds.dtype)
+
+    def _differences(self, by_task: Array) -> Array:
+        tails, heads = (by_task.at[ends].get(**UNCHECKED) for ends in (self.tails, self.heads))
+        return tails - self.signs[:, None] * heads
+
+    def penalty(self, x: Array) -> Array:
+        fusion = jnp.sum(self.weights[:, None] * jnp.abs(self._differences(x.T)))
+        return self.l1 * jnp.sum(jnp.abs(x)) + fusion
+
+    def contains(self, x: Any) -> Array:
+        x = as_point(x)
+        return jnp.all(jnp.abs(x) <= self.bounds.astype(x.dtype) * (1 + slack(x)))
+
+    def prox_memory(self, dtype: Any) -> Array:
+        return jnp.zeros((len(self.tails), self.shape[0]), dtype)
+
+    def prox(self, x: Array, size: Array, near: Array, memory: Array) -> tuple[Array, Array]:
+        """Accelerated steps on the edges' flows, from the last ones, and then a soft threshold."""
+        by_task, near, limits = x.T, near.T, self.weights[:, None]
+        live = (self.weights > 0).astype(x.dtype)
+        degrees = jnp.zeros(len(by_task), x.dtype).at[self.tails].add(live).at[self.heads].add(live)
+        rates = 1 / (size * jnp.maximum(degrees[self.tails] + degrees[self.heads], 1))[:, None]
+
+        def fused(flows: Array) -> Array:
+            drained = by_task.at[self.tails].add(-size * flows, **UNCHECKED)
+            return drained.at[self.heads].add(size * self.signs[:, None] * flows, **UNCHECKED)
+
+        def shrunk(values: Array) -> Array:
+            magnitudes = jnp.clip(jnp.abs(values) - size * self.l1, 0, self.bounds[:, None])
+            return jnp.where(magnitudes > 0, jnp.sign(values) * magnitudes, 0)
+
+        def ascend(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            flows, ahead = carry
+            new = jnp.clip(ahead + rates * self._differences(fused(ahead)), -limits, limits)
+            count = turn.astype(x.dtype)
+            return new, new + count / (count + 3) * (new - flows)
+
+        def refine(carry: tuple) -> tuple:
+            flows, point, _, turns = carry
+            flows = lax.fori_loop(turns, turns + 4, ascend, flows)
+            new = shrunk(fused(flows[0]))
+            change, step, length = trees.fused(
+                [u.ravel() ** 2 for u in (new - point, new - near, new)]
+            )
+            noise = (8 * trees.epsilon(x)) ** 2 * length
+            return flows, new, change > _PROX_ACCURACY**2 * step + noise, turns + 4
+
+        flows = jnp.clip(memory, -limits, limits)
+        start = ((flows, flows), shrunk(fused(flows)), jnp.bool_(True), jnp.int32(0))
+        flows, point, _, _ = lax.while_loop(lambda c: c[2] & (c[3] < _PROX_TURNS), refine, start)
+        return point.T, jnp.nan_to_num(flows[0])
+
+
+class FusedComponents(FusedPenalty, Blocks):
+    """The same set, with the connected components of its graph as blocks.
+
+    A block has as many columns as the largest component. ``columns`` (count, largest) says which
+    tasks they are, with the number of tasks as padding.
+    """
+
+    members: FusedPenalty
+    columns: Array
+
+    def block(self, index: Array) -> Set:
+        return trees.row(self.members, index)
+
+    def take(self, x: Array, index: Array) -> Array:
+        return x.at[:, trees.row(self.columns, index)].get(mode="fill", fill_value=0)
+
+    def put(self, x: Array, indices: Array, blocks: Array) -> Array:
+        columns = self.columns.at[indices].get(mode="fill", fill_value=self.shape[1])
+        return x.at[:, columns].set(jnp.moveaxis(blocks, 0, 1), mode="drop")

@@ -1,0 +1,211 @@
+"""Products of sets of one kind, whose blocks are handled by vmap."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfw import inputs, trees
+from jaxfw.sets.base import Atom, Set, as_point, map_shapes
+from jaxfw.sets.boxes import Box, CappedSimplex
+from jaxfw.sets.enumerated import Simplex
+from jaxfw.sets.foreign import as_set
+from jaxfw.trees import Tree, static
+
+
+class Blocks(Set):
+    """A product of ``count`` sets, any of which can be had by a traced index."""
+
+    count: int = static()
+
+    def block(self, index: Array) -> Set:
+        raise NotImplementedError
+
+    def take(self, x: Tree, index: Array) -> Tree:
+        """One block of a point."""
+        raise NotImplementedError
+
+    def put(self, x: Tree, indices: Array, blocks: Tree) -> Tree:
+        """``x`` with a stack of blocks written in. Those at index ``count`` are left out."""
+        raise NotImplementedError
+
+    def entries(self, indices: Array) -> Array | None:
+        return None
+
+
+class Stack(Blocks):
+    """Blocks along one axis of x. An atom is a stack of their atoms.
+
+    ``members`` is one set if they are all ``alike``, and else has a leading axis on every leaf.
+    """
+
+    shape: Any = static()
+    members: Set
+    alike: bool = static()
+    axis: int = static()
+
+    def block(self, index: Array) -> Set:
+        return self.members if self.alike else trees.row(self.members, index)
+
+    def take(self, x: Tree, index: Array) -> Tree:
+        return trees.row(x, index, self.axis)
+
+    def put(self, x: Tree, indices: Array, blocks: Tree) -> Tree:
+        return trees.with_rows(x, indices, blocks, self.axis)
+
+    def entries(self, indices: Array) -> Array | None:
+        """The flat positions in x of some blocks' entries, if x is an array and they are few."""
+        if not hasattr(self.template(float), "shape") or 2 * len(indices) > self.count:
+            return None
+        after = math.prod(self.shape[self.axis + 1 :])
+        own = lax.iota(jnp.int32, math.prod(self.shape) // self.count)
+        first_block = own // after * (self.count * after) + own % after
+        return (after * jnp.minimum(indices, self.count - 1)[:, None] + first_block).ravel()
+
+    def _each(self, method: str, *points: Tree, out: Any = 0) -> Any:
+        def call(block: Set, *own: Tree) -> Any:
+            return getattr(block, method)(*own)
+
+        axes = (None if self.alike else 0, *[self.axis] * len(points))
+        return jax.vmap(call, axes, out, axis_size=self.count)(self.members, *points)
+
+    def _as_point(self, x: Any) -> Tree:
+        return as_point(x) if hasattr(self.template(float), "shape") else x
+
+    @property
+    def kind(self) -> str:
+        return f"{self.count} of {self.members.kind} along {self.axis}"
+
+    @property
+    def atoms_follow_set(self) -> bool:  # type: ignore[override]
+        return self.members.atoms_follow_set
+
+    def offers(self, method: str) -> bool:
+        return hasattr(self, method) and self.members.offers(method)
+
+    def is_valid(self) -> Array:
+        return jnp.all(self._each("is_valid"))
+
+    def bind(self, objective: Any) -> "Stack":
+        # A block has only a part of x, so it can derive nothing from the objective.
+        return self.replace(members=self.members.bind(None))
+
+    def lmo(self, g: Any) -> Tree:
+        return self._each("lmo", self._as_point(g), out=self.axis)
+
+    def start(self, dtype: Any) -> Tree:
+        if jax.eval_shape(lambda stack: stack.block(0).start(dtype), self) is None:
+            return None
+        return jax.vmap(lambda i: self.block(i).start(dtype), 0, self.axis)(self._indices)
+
+    @property
+    def _indices(self) -> Array:
+        return lax.iota(jnp.int32, self.count)
+
+    def first_atom(self, dtype: Any) -> Atom:
+        return jax.vmap(lambda i: self.block(i).first_atom(dtype))(self._indices)
+
+    def best_atom(self, g: Tree) -> Atom:
+        return self._each("best_atom", g)
+
+    def oracle(self, g: Tree) -> tuple[Atom, Any]:
+        atoms, errors = self._each("oracle", g)
+        return atoms, jnp.sum(errors)
+
+    def expand(self, atom: Atom) -> Tree:
+        return jax.vmap(lambda i, own: self.block(i).expand(own), 0, self.axis)(self._indices, atom)
+
+    def penalty(self, x: Tree) -> Array:
+        return jnp.sum(self._each("penalty", x))
+
+    def contains(self, x: Any) -> Array:
+        return jnp.all(self._each("contains", self._as_point(x)))
+
+    def project(self, x: Any) -> Tree:
+        return self._each("project", self._as_point(x), out=self.axis)
+
+    def project_near(self, x: Tree, near: Tree) -> Tree:
+        return self._each("project_near", x, near, out=self.axis)
+
+    def diameter(self) -> Array:
+        return trees.norm(self._each("diameter"))
+
+
+def stack_of(members: Set, count: int, axis: Any = 0, alike: bool = False) -> Stack:
+    """A stack whose numbers are taken as they are."""
+    shapes = (members if alike else jax.eval_shape(lambda s: trees.row(s, 0), members)).shape
+    ranks = set(jax.tree.leaves(map_shapes(len, shapes)))
+    inputs.require(
+        isinstance(axis, numbers.Integral)
+        and -min(ranks) - 1 <= int(axis) <= min(ranks)
+        and (int(axis) >= 0 or len(ranks) == 1),
+        f"axis must be an integer from 0 to {min(ranks)} for blocks of shape {shapes}, not {axis}.",
+    )
+    axis = int(axis) % (min(ranks) + 1)
+    shape = map_shapes(lambda own: (*own[:axis], count, *own[axis:]), shapes)
+    return Stack(count, shape, members, alike, axis)
+
+
+def repeat(block: Any, count: int, axis: int = 0) -> Set:
+    """The product of ``count`` copies of one set, stacked along ``axis``.
+
+    >>> import jaxfw as fw
+    >>> rows_sum_to_one = fw.sets.repeat(fw.sets.Simplex(3), 2)
+    >>> rows_sum_to_one.lmo([[3, 1, 2], [0, 1, 2]]).tolist()
+    [[0.0, 1.0, 0.0], [1.0, 0.0, 0.0]]
+    """
+    return stack_of(as_set(block, "block"), inputs.as_count(count, "count"), axis, alike=True)
+
+
+def stack(blocks: Any, axis: int = 0) -> Set:
+    """The product of sets of one kind, each with its own numbers, stacked along ``axis``.
+
+    Args:
+        blocks: a list of sets, or many made at once, as by ``jax.vmap(fw.sets.Box)(lows, highs)``.
+            Simplices, capped simplices and boxes may differ in length: x is then zero past the end
+            of each. For any other unlike sets, give ``Problem`` the list itself.
+        axis: where the blocks go in x.
+
+    >>> import jaxfw as fw
+    >>> shares = fw.sets.stack([fw.sets.Simplex(3, total=2), fw.sets.Simplex(2)])
+    >>> shares.lmo([[3, 1, 2], [2, 1, 0]]).tolist()
+    [[0.0, 2.0, 0.0], [0.0, 1.0, 0.0]]
+    """
+    if isinstance(blocks, list | tuple):
+        return stack_of(_stacked([as_set(b, "blocks") for b in blocks]), len(blocks), axis)
+    members = as_set(blocks, "blocks")
+    counts = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(members)}
+    inputs.require(
+        len(counts) == 1 and not counts & {(), (0,)},
+        "blocks must be a list of sets, or sets made by jax.vmap. For copies of one, use repeat.",
+    )
+    stacked = stack_of(members, counts.pop()[0], axis)
+    if known := inputs.concrete(stacked._each("is_valid")):
+        wrong = np.flatnonzero(~known[0])
+        inputs.require(not len(wrong), f"blocks {wrong[:5]} are invalid. Build one to see why.")
+    return stacked
+
+
+def _stacked(sets: Sequence[Set]) -> Set:
+    inputs.require(sets, "blocks is empty. Give at least one set.")
+    paddable = all(isinstance(s, Simplex | CappedSimplex | Box) and len(s.shape) == 1 for s in sets)
+    if paddable and len(lengths := {s.shape[0] for s in sets}) > 1:
+        sets = [_padded(s, max(lengths)) for s in sets]
+    inputs.require(
+        len({(jax.tree.structure(s), *map(np.shape, jax.tree.leaves(s))) for s in sets}) == 1,
+        "blocks differ in kind or shape. For unlike sets, give Problem the list itself.",
+    )
+    numpy: Any = jnp if trees.is_traced(sets) else np
+    return inputs.to_device(jax.tree.map(lambda *leaves: numpy.stack(leaves), *sets))
+
+
+def _padded(block: Any, length: int) -> Set:
+    numpy: Any = jnp if trees.is_traced(block) else np
+    if isinstance(block, Simplex):
+        block = CappedSimplex(numpy.full(block.shape, block.total), block.total)
+    return jax.tree.map(lambda u: numpy.pad(u, (0, length - len(u))) if u.ndim else u, block)

@@ -1,0 +1,378 @@
+"""Block-coordinate Frank-Wolfe: each step moves B of the N blocks of a product."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfw import control, trees
+from jaxfw.active_set import ActiveSet, Combination
+from jaxfw.blocks import orders, sections, steps
+from jaxfw.blocks import starts as block_starts
+from jaxfw.blocks.averaging import Average
+from jaxfw.blocks.partition import Partition, PerGroup, spread
+from jaxfw.directions import Direction, Move
+from jaxfw.gradients import Sampled
+from jaxfw.problem import Linearisation
+from jaxfw.sets.base import Atom, Set
+from jaxfw.sets.enumerated import EnumeratedSet
+from jaxfw.solvers.base import Solver, State
+from jaxfw.step_sizes import StepSize
+from jaxfw.trees import Node, Tree, static
+
+_PASSES_PER_CHECK = 16
+_EARLY_CHECKS = 4  # Many problems end within a few passes, before the blocks' gaps show it.
+_CACHE_SHARES = (
+    0.25,
+    0.01,
+)  # Of their last gap, and of the mean gap, that cached atoms must offer.
+
+
+class Review(Node):
+    """What the latest whole pass saw."""
+
+    value: Array
+    gap: Array  # The sum of the blocks' gaps, each as of its last visit. It certifies nothing.
+    crowded: Array
+
+
+class BlockState(State):
+    """``active`` has, for each stack in the domain, its blocks' active sets along a first axis."""
+
+    image: Tree
+    gaps: Array  # (N,)
+    review: Review
+    plan: Array | None  # The blocks of each step in this pass.
+    average: Average | None
+    step_memory: Array
+    gradient_memory: Any
+    oracle_steps: Array  # Those that cached atoms did not serve.
+
+
+class _Proposal(Node):
+    move: Move
+    vector: Tree
+    plain_slope: Array  # Without the set's penalty.
+    length_squared: Array
+    gap: Array
+    asked_oracle: Array
+
+
+class Block(Solver):
+    direction: Direction
+    step_size: StepSize
+    gradient: Sampled | None
+    blocks_per_step: int = static()
+    order: str = static()
+    step_per_block: bool = static()
+    averages: bool = static()
+    caches: bool = static()
+    caratheodory: bool = static()
+
+    starts = block_starts
+
+    @property
+    def partition(self) -> Partition:
+        return Partition(self.problem.domain)
+
+    @property
+    def steps_per_pass(self) -> int:
+        return -(-self.partition.count // self.blocks_per_step)
+
+    def extend(self, common: State, local: Linearisation) -> BlockState:
+        count, zero = self.partition.count, jnp.int32(0)
+        plans = self.order != "uniform" and self.steps_per_pass > 1
+        samples_rows = self.gradient is not None and not sections.is_coupled(self.problem)
+        return BlockState(
+            **vars(common),
+            image=None if samples_rows else local.image,
+            gaps=jnp.full(count, local.gap / count),
+            review=Review(local.value, local.gap, jnp.bool_(False)),
+            plan=jnp.full((self.steps_per_pass, self.blocks_per_step), zero) if plans else None,
+            average=Average(common.x, jnp.full(count, zero)) if self.averages else None,
+            step_memory=jnp.zeros_like(local.gap),
+            gradient_memory=self.gradient and self.gradient.init(self.problem, common.x, local),
+            oracle_steps=zero,
+        )
+
+    def advance(self, state: BlockState, key: Array | None) -> BlockState:
+        """Algorithm 2 of the randomized block paper, and 3 and 4 of the semi-stochastic one."""
+        if key is None:
+            raise ValueError("This method picks blocks at random, so step needs a key.")
+        partition = self.partition
+        indices, plan = self._choose(state, key)
+        numbers = partition.numbers(indices)
+        points = partition.take(state.x, indices)
+        actives = list(map(trees.row, state.active or [None] * len(indices), indices))
+
+        section = self._section(state, indices, key)
+        proposals = self._propose(state, section, indices, points, actives)
+        slopes, limits, plain, lengths, gaps = (
+            jnp.concatenate(column)
+            for column in zip(
+                *[
+                    (p.move.slope, p.move.limit, p.plain_slope, p.length_squared, p.gap)
+                    for p in proposals
+                ],
+                strict=True,
+            )
+        )
+        plane = section.plane(indices, [p.vector for p in proposals], plain)
+        limits = jnp.where(numbers < partition.count, limits, 0)
+        slopes = slopes if plane.correction is None else slopes + plane.correction
+        lines = steps.Lines(plane, slopes, limits, lengths, state.scale)
+        choose = steps.one_for_each if self.step_per_block and self.blocks_per_step > 1 else steps.one_for_all
+        share = self.blocks_per_step / partition.count
+        sizes, part, memory = choose(self.step_size, lines, state.step_memory, state.steps, share)
+
+        moves = [p.move for p in proposals]
+        moved = partition.map(self._move, indices, points, actives, moves, spread(part * sizes, indices))
+        points, actives = zip(*moved, strict=True)
+        asked = functools.reduce(jnp.logical_or, [p.asked_oracle for p in proposals])
+        state = state.replace(
+            x=partition.put(state.x, indices, points),
+            active=state.active and tuple(map(trees.with_rows, state.active, indices, actives)),
+            steps=state.steps + 1,
+            image=plane.image(sizes, part),
+            gaps=trees.with_rows(state.gaps, numbers, gaps),
+            plan=plan,
+            average=state.average
+            and state.average.caught_up(partition, state.x, indices, state.steps),
+            step_memory=memory,
+            oracle_steps=state.oracle_steps + asked.astype(jnp.int32),
+        )
+        return self._reviewed(state.replace(passes=share * state.oracle_steps.astype(sizes.dtype)))
+
+    def _choose(self, state: BlockState, key: Array) -> tuple[PerGroup, Array | None]:
+        partition, size = self.partition, self.blocks_per_step
+        if size == partition.count:
+            return partition.every(), None
+        plan = state.plan
+        if plan is None:
+            chosen = orders.uniform(key, size, partition.count)
+        else:
+            position = lax.rem(state.steps, jnp.int32(self.steps_per_pass))
+            plan = control.update_when(
+                position == 0, lambda _: orders.plan(self.order, key, state.gaps, size), plan
+            )
+            chosen = trees.row(plan, position)
+        if self.order == "gap":
+            chosen = orders.without_repeats(chosen, partition.count)
+        if size == 1:
+            # XLA would put off reading a lone block until after writing it, and so copy all of x.
+            chosen = jnp.append(chosen, partition.count)
+        return partition.locate(chosen), plan
+
+    def _section(self, state: BlockState, indices: PerGroup, key: Array) -> Any:
+        objective: Any = self.problem.objective
+        coupled, batch = sections.is_coupled(self.problem), None
+        if self.gradient is not None:
+            rows = len(state.image) if coupled else objective.row_count
+            batch = self.gradient.batch(
+                rows, state.steps, jax.random.fold_in(key, 1), state.scale.dtype
+            )
+        if coupled:
+            return sections.CoupledSection(objective, state.image, batch)
+        if batch is not None:
+            objective = sections.UpToAllRows(objective, state.gradient_memory.intercept, batch)
+        return sections.Section(objective, self.partition, state.x, state.image, indices)
+
+    def _propose(
+        self,
+        state: BlockState,
+        section: Any,
+        indices: PerGroup,
+        points: PerGroup,
+        actives: PerGroup,
+    ) -> list[_Proposal]:
+        partition = self.partition
+        last_gaps = spread(trees.row(state.gaps, partition.numbers(indices)), indices)
+
+        def propose(
+            group: int, slot: Array, index: Array, x: Tree, active: Any, last_gap: Array
+        ) -> _Proposal:
+            block, g = partition.groups[group].block(index), section.gradient(group, slot, index)
+            if self.caches and isinstance(active, ActiveSet):
+                mean_gap = state.review.gap / partition.count
+                atom, asked = _cached_or_best(block, active, g, last_gap, mean_gap)
+            else:
+                atom, asked = block.best_atom(g), jnp.bool_(True)
+            move = self.direction.choose(block, x, active, g, atom)
+            vector = move.vector(block, x, active)
+            gap = jnp.where(asked, jnp.maximum(move.gap, 0), last_gap)
+            return _Proposal(
+                move, vector, trees.dot(g, vector), trees.dot(vector, vector), gap, asked
+            )
+
+        shared = _Proposal(0, 0, 0, 0, 0, None)  # type: ignore[arg-type]
+        return [
+            jax.vmap(functools.partial(propose, group), 0, shared, "blocks")(
+                lax.iota(jnp.int32, len(rows[0])), *rows
+            )
+            for group, rows in enumerate(zip(indices, points, actives, last_gaps, strict=True))
+        ]
+
+    def _move(
+        self, block: Set, x: Tree, active: Combination | None, move: Move, size: Array
+    ) -> tuple[Tree, Combination | None]:
+        return move.taken(block, x, active, size, self.caratheodory)
+
+    def _reviewed(self, state: BlockState) -> BlockState:
+        """At the end of a pass, do what takes O(N)."""
+        problem, per_pass = self.problem, self.steps_per_pass
+
+        def review(_: Review) -> Review:
+            objective: Any = problem.objective
+            value = state.review.value  # Where rows are sampled, it would cost a pass over them.
+            if sections.is_coupled(problem):
+                value = objective.value_with(state.x, state.image)
+            elif self.gradient is None:
+                value = objective.value_at(state.x, state.image)
+            gap = jnp.sum(state.gaps)
+            crowded = jnp.sum(jnp.where(self._full(state), state.gaps, 0)) > gap / 2
+            return Review(value + problem.domain.penalty(state.x), gap, crowded)
+
+        def after(passes: int) -> Array:
+            return lax.rem(state.steps, jnp.int32(passes * per_pass)) == 0
+
+        if state.image is not None:  # Recompute it now and then against drift.
+            due = after(max(_PASSES_PER_CHECK, 64 // per_pass))
+            image = control.update_when(
+                due, lambda _: sections.image_of(problem, state.x), state.image
+            )
+            state = state.replace(image=image)
+        if self.gradient is not None:
+            memory, _ = self.gradient.follow(problem, state.x, state.gradient_memory, after(1))
+            state = state.replace(gradient_memory=memory)
+        return state.replace(review=control.update_when(after(1), review, state.review))
+
+    def _full(self, state: BlockState) -> Array:
+        """Which blocks lack room for another atom."""
+
+        def of_group(count: int, active: Any) -> Array:
+            if not isinstance(active, ActiveSet):
+                return jnp.zeros(count, bool)
+            return active.overflowed & (active.weights[:, -1] > 0)
+
+        counts = [group.count for group in self.partition.groups]
+        return jnp.concatenate(list(map(of_group, counts, state.active or [None] * len(counts))))
+
+    def is_due(self, state: BlockState, threshold: Any) -> Array:
+        passes, position = jnp.divmod(state.steps, self.steps_per_pass)
+        promising = ~(state.review.gap > threshold(state.review.value))
+        regular = (passes <= _EARLY_CHECKS) | (passes % _PASSES_PER_CHECK == 0)
+        return (position == 0) & (promising | regular)
+
+    def answer(self, state: BlockState) -> Tree:
+        if state.average is None:
+            return state.x
+        partition = self.partition
+        return state.average.caught_up(partition, state.x, partition.every(), state.steps).x
+
+    def linearise(self, x: Tree) -> Linearisation:
+        return sections.linearise(self.problem, x)
+
+    def linearise_start(self, dtype: Any) -> Linearisation:
+        return self.linearise(self.problem.domain.first_point(dtype))
+
+    def resumed(self, state: BlockState) -> BlockState:
+        """The average is the answer, so it must be of this set too. The image may be stale."""
+        if state.average is not None:
+            average = self.starts.Start(state.average.x, None)
+            inside = self.starts.belongs_to(self.problem.domain, average)
+            state = state.replace(feasible_start=state.feasible_start & inside)
+        return state
+
+    def patience(self, state: BlockState) -> int:
+        return min(max(256, 4 * _PASSES_PER_CHECK * self.steps_per_pass), 1 << 27)
+
+    @property
+    def default_max_steps(self) -> int:
+        return max(super().default_max_steps, 2000 * self.steps_per_pass)
+
+    @property
+    def samples(self) -> bool:
+        return self.steps_per_pass > 1 or self.gradient is not None
+
+    def step_bytes(self, state: BlockState) -> int:
+        parts = self.steps_per_pass if sections.is_coupled(self.problem) else 1
+        return super().step_bytes(state) // parts
+
+    @property
+    def scatters(self) -> bool:
+        return True
+
+    @property
+    def keeps_atoms(self) -> bool:
+        return self.direction.needs_atoms
+
+    def _storage(self) -> list[tuple[int, Tree, Atom]]:
+        """The count, a point and an atom of the blocks of each group that needs a capacity."""
+
+        def of_group(group: Any) -> Any:
+            block, dtype = trees.cast(group, self.problem.dtype).block(0), self.problem.dtype
+            if isinstance(block, EnumeratedSet):
+                return None
+            return block.zeros(dtype), block.first_atom(dtype)
+
+        shapes = [(g.count, jax.eval_shape(of_group, g)) for g in self.partition.groups]
+        return [(count, *own) for count, own in shapes if own is not None]
+
+    @property
+    def largest_useful_capacity(self) -> int:
+        return max((2 * (trees.size(point) + 1) for _, point, _ in self._storage()), default=0)
+
+    @property
+    def first_capacity(self) -> int:
+        return 8 if self.partition.count > 8 else super().first_capacity
+
+    @property
+    def fixed_capacity(self) -> int:
+        return 4 * self.first_capacity
+
+    def footprint(self, capacity: int) -> int:
+        itemsize = self.problem.dtype.itemsize
+        return sum(
+            2 * count * capacity * (trees.nbytes(atom) + itemsize)
+            + min(count, self.blocks_per_step) * capacity * trees.nbytes(point)
+            for count, point, atom in self._storage()
+        )
+
+    def is_crowded(self, state: BlockState) -> Array:
+        return state.review.crowded
+
+    def overflowed(self, state: BlockState) -> Array:
+        return state.review.crowded
+
+    def grown(self, state: BlockState, capacity: int) -> BlockState:
+        def resized(block: Set, active: Combination) -> Combination:
+            if not isinstance(active, ActiveSet):
+                return active
+            return active.resized(block, capacity).replace(overflowed=jnp.bool_(False))
+
+        partition = self.partition
+        return state.replace(
+            active=partition.map(resized, partition.every(), state.active),
+            capacity=capacity,
+            review=state.review.replace(crowded=jnp.bool_(False)),
+        )
+
+
+def _cached_or_best(
+    block: Set, active: ActiveSet, g: Tree, last_gap: Array, mean_gap: Array
+) -> tuple[Atom, Array]:
+    """The best stored atom, unless the step's blocks promise too little with theirs.
+
+    They decide together, as under vmap the oracle runs for all of them or for none.
+    """
+    scores = active.scores(block, g)
+    # An atom without weight may be left over from another set.
+    stored = jnp.where(active.mask[:-1] | block.atoms_follow_set, scores[:-1], jnp.inf)
+    promise = jnp.maximum(trees.dot(active.weights, scores) - jnp.min(stored), 0)
+    wanted = jnp.maximum(_CACHE_SHARES[0] * last_gap, _CACHE_SHARES[1] * mean_gap)
+    usable = jnp.where(jnp.isfinite(jnp.min(stored)), promise - wanted, -jnp.inf)
+    asked = ~(lax.psum(usable, "blocks") > 0)
+    cached = trees.take(active.atoms, jnp.argmin(stored))
+    return control.when(asked, lambda: block.best_atom(g), cached), asked
