@@ -21,6 +21,16 @@ TEXT_OPTIMA = {
     ("news20", 500): (0.3005557660, 229, 2.52004288e-04),
 }
 PROTEIN_OPTIMUM = 0.2229186108  # At l2 = 0.01 and radius 1, found with Clarabel.
+FLEET_OPTIMA = {63: 3.619014042e06, 1000: 7.957751664e08, 10_000: 7.770395681e10}  # Clarabel.
+FUSED_OPTIMA = {(2, 1): 488.629666, (1, 0.5): 360.361557}  # By l1 and fusion. Clarabel.
+VIDEO_OPTIMUM = 0.0984185771  # Clarabel.
+# A dual and a primal value for each λ, from float32 runs of BCFW and good to about 1e-5.
+OCR_BOUNDS = {
+    0.1: (0.54155, 0.54158),
+    0.05: (0.48410, 0.48413),
+    0.01: (0.38102, 0.38118),
+    0.001: (0.30243, 0.30340),
+}
 
 
 class MissingDataError(FileNotFoundError):

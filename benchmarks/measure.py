@@ -26,15 +26,18 @@ def timed(run: Callable[[], Any]) -> tuple[float, Any]:
 
 
 def race(
-    runners: dict[str, Callable[[], Any]], rounds: int, settle: float = _SETTLE_SECONDS
+    runners: dict[str, Callable[[], Any]],
+    rounds: int,
+    settle: float = _SETTLE_SECONDS,
+    warm: bool = True,
 ) -> dict[str, list[float]]:
-    """Time the runners in turn, ``rounds`` times over, after a call each that is not counted."""
+    """Time the runners in turn, ``rounds`` times over. ``warm`` adds a round, not counted."""
     times: dict[str, list[float]] = {name: [] for name in runners}
-    for _ in range(rounds + 1):
+    for _ in range(rounds + warm):
         for name, run in runners.items():
             time.sleep(settle)
             times[name].append(timed(run)[0])
-    return {name: seconds[1:] for name, seconds in times.items()}
+    return {name: seconds[warm:] for name, seconds in times.items()}
 
 
 @jax.jit

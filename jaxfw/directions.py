@@ -1,6 +1,6 @@
 """Which way a Frank-Wolfe step goes: toward a vertex, away from one, or from one to another."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -152,3 +152,36 @@ class BlendedPairwise(Direction):
         one, slope = toward.limit, s.of_active[slots[1]] - s.worst
         local = Move(atom, 0 * one, 0 * one, slots, (-one, one), slope, s.worst_weight, toward.gap)
         return trees.where((local.slope <= toward.slope) & (local.slope < 0), local, toward)
+
+
+class _FaceMove(Move):
+    """A move whose direction is written out, for a set that knows its faces."""
+
+    direction: Tree
+
+    def vector(self, domain: Set, x: Tree, active: Combination | None) -> Tree:
+        return self.direction
+
+    def image(self, problem: Problem, x_image: Tree, vector: Tree) -> Tree:
+        return problem.objective.image(vector)
+
+    def taken(
+        self, domain: Any, x: Tree, active: Combination | None, size: Array, caratheodory: bool
+    ) -> tuple[Tree, Combination | None]:
+        return domain.stepped(x, self.direction, size), None
+
+
+class FacePairwise(Direction):
+    """``d = s − u`` for the worst vertex u of the smallest face that holds x.
+
+    This is Garber and Meshi's decomposition-invariant step, which needs no active set.
+    """
+
+    needs_atoms = False
+
+    def choose(self, domain: Any, x: Tree, active: Combination | None, g: Tree, atom: Atom) -> Move:
+        vertex = domain.expand(atom)
+        gap = trees.dot(g, trees.subtract(x, vertex))
+        direction = trees.subtract(vertex, domain.face_lmo(trees.scale(-1, g), x, gap / 4))
+        slope, limit = trees.dot(g, direction), jnp.minimum(domain.longest_step(x, direction), 1)
+        return _FaceMove(atom, jnp.ones_like(gap), None, (), (), slope, limit, gap, direction)

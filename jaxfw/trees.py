@@ -16,6 +16,7 @@ from jax.typing import ArrayLike, DTypeLike
 Tree = Any
 _LONG = 4096
 _GROUP = 256
+_RUN = 8
 
 # Options of ``array.at[...]`` for indices built here, whose checks would cost the most.
 UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
@@ -178,6 +179,16 @@ def sum_rows(stack: Array) -> Array:
 
     last = summed(stack[len(stack) - rest :])
     return last + sum_rows(lax.map(of_group, lax.iota(jnp.int32, groups))) if groups else last
+
+
+def running_sum(values: Array) -> Array:
+    """``cumsum`` of a vector. Under vmap on a CPU, products are several times as fast if it is short."""
+    if len(values) > _RUN**2 * 4:
+        return jnp.cumsum(values)
+    runs = jnp.pad(values, (0, -len(values) % _RUN)).reshape(-1, _RUN)
+    within = matmul(runs, np.tri(_RUN, dtype=values.dtype).T)
+    before = matmul(within[:, -1], np.tri(len(runs), k=-1, dtype=values.dtype).T)
+    return (within + before[:, None]).ravel()[: len(values)]
 
 
 def inner_products(a: Tree, b: Tree) -> Array:

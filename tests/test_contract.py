@@ -16,6 +16,19 @@ def sampled_corrective(problem):
     return fw.corrective(problem, gradient=fw.gradients.Sampled(fw.batch_sizes.Geometric(1.3, 20)))
 
 
+def in_blocks(method):
+    """The ball is one block. The box is cut into its intervals, of which a step moves three."""
+
+    @functools.wraps(method)
+    def bound(problem):
+        if not isinstance(problem.domain, fw.sets.Box):
+            return method(problem)
+        intervals = fw.Problem(problem.objective, fw.sets.stack(problem.domain))
+        return method(intervals, blocks_per_step=3)
+
+    return bound
+
+
 # Each method, and the gap that it should reach on a small problem with its defaults.
 METHODS = {
     fw.frank_wolfe: 1e-3,
@@ -31,6 +44,9 @@ METHODS = {
     fw.vrpsg: 1e-10,
     fw.projected_sgd: 1e-2,
     fw.accelerated_gradient: 1e-10,
+    in_blocks(fw.randomized_block): 1e-3,
+    in_blocks(fw.block_away_step): 1e-10,
+    in_blocks(fw.block_pairwise): 1e-10,
 }
 every_method = pytest.mark.parametrize("method", METHODS, ids=lambda method: method.__name__)
 
@@ -81,16 +97,17 @@ def test_iterates_are_feasible_and_their_weights_rebuild_them(method, build, nor
         assert np.linalg.norm(state.x, norm) <= size * (1 + 1e-13)
         if state.active is None:
             continue
-        if norm == 1:
-            vertices = np.vstack([np.zeros(P), ref.l1_vertices(P, size)])
-        else:
-            vertices = np.vstack(
-                [np.where(state.active.atoms, size, -size), state.active.remainder]
-            )
-        weights = np.asarray(state.active.weights)
+        (active,) = state.active if isinstance(state.active, tuple) else (state.active,)
+        weights = np.asarray(active.weights)
         assert weights.min() >= 0
-        assert_allclose(weights.sum(), 1, atol=1e-13)
-        assert_allclose(weights @ vertices, state.x, atol=1e-13)
+        assert_allclose(weights.sum(axis=-1), 1, atol=1e-13)
+        if norm == 1:
+            rebuilt = weights.ravel() @ np.vstack([np.zeros(P), ref.l1_vertices(P, size)])
+        else:
+            atoms = np.where(active.atoms, size, -size)
+            held = np.sum(weights[..., :-1] * (atoms if weights.ndim == 2 else atoms.T), axis=-1)
+            rebuilt = held + weights[..., -1] * active.remainder
+        assert_allclose(rebuilt, state.x, atol=1e-13)
     assert value(np.asarray(states[-1].x)) < value(np.asarray(states[0].x))
 
 

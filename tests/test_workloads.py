@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks import data, regression, text
+from benchmarks import data, fleet, fused, ocr, regression, text
 
 
 @pytest.mark.parametrize(("name", "radius"), data.TEXT_OPTIMA)
@@ -28,3 +28,28 @@ def test_generated_workloads_at_a_smaller_size(name):
     workload = regression.WORKLOADS[name]
     A, b = workload.arrays(n=50_000, p=90)
     assert workload.is_met(A, b, workload.ours(A, b))
+
+
+def test_fleet():
+    vehicles = data.fleet(1000)
+    x = fleet.ours(vehicles)
+    assert fleet.is_met(vehicles, x)
+    assert abs(fleet.errors(vehicles, x)[0] / data.FLEET_OPTIMA[1000] - 1) <= 1e-5
+
+
+@pytest.mark.parametrize("penalties", data.FUSED_OPTIMA)
+def test_fused(penalties):
+    case = (*data.eqtl(), *penalties)
+    assert abs(fused.value(*case, fused.ours(*case)) / data.FUSED_OPTIMA[penalties] - 1) <= 1e-6
+
+
+def test_video():
+    A, b = data.video()
+    assert fused.video_is_met(A, b, fused.ours_on_video(A, b))
+
+
+def test_ocr():
+    problem, result = ocr.ours(*data.ocr(), l2=0.1, tol=3e-3)
+    low, high = data.OCR_BOUNDS[0.1]
+    assert -result.value <= high and -result.value + result.gap >= low
+    assert abs(ocr.letters_wrong(problem, result.x) - 0.143) <= 0.005

@@ -20,8 +20,8 @@ class Average(Node):
     def caught_up(self, partition: Partition, x: Tree, indices: PerGroup, steps: Array) -> Self:
         """The average with some blocks brought up to now. Since they last moved they were ``x``."""
         numbers = partition.numbers(indices)
-        then, now = trees.row(self.steps, numbers), steps
-        then, now = (u.astype(trees.dtype_of(x)) for u in (then, now))
+        last = trees.row(self.steps, numbers)
+        then, now = (u.astype(trees.dtype_of(x)) for u in (last, steps))
         kept = then / jnp.maximum(now, 1) * (then + 1) / (now + 1)
 
         def blend(share: Array, old: Tree, new: Tree) -> Tree:
@@ -31,5 +31,6 @@ class Average(Node):
         blocks = list(map(jax.vmap(blend), spread(kept, indices), old, new))
         return self.replace(
             x=partition.put(self.x, indices, blocks),
-            steps=trees.with_rows(self.steps, numbers, jnp.full_like(numbers, steps)),
+            # Unless a write depends on the read before it, XLA copies the whole array.
+            steps=trees.with_rows(self.steps, numbers, jnp.maximum(last, steps)),
         )

@@ -100,7 +100,9 @@ class CoupledSection:
 class _CoupledPlane(Plane):
     is_quadratic = True
 
-    def __init__(self, section: CoupledSection, indices: Array, directions: Tree, slopes: Array) -> None:
+    def __init__(
+        self, section: CoupledSection, indices: Array, directions: Tree, slopes: Array
+    ) -> None:
         self.weight, self.aggregate = section.objective.weight, section.aggregate
         self.changes = jax.vmap(section.objective.block_change)(directions, indices)
         self.value, self.slopes = jnp.zeros_like(self.weight), slopes

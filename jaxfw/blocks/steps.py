@@ -72,7 +72,9 @@ def one_for_each(rule: StepSize, lines: Lines, memory: Array, steps: Array, shar
     line = lines.ray(sizes)
     whole = line.change(line.limit)[0] <= _ENOUGH * line.slope
     search = LineSearch() if lines.plane.is_quadratic else rule
-    part = control.when(~whole, lambda: search.choose(line, 0 * memory, steps, share)[0], line.limit)
+    part = control.when(
+        ~whole, lambda: search.choose(line, 0 * memory, steps, share)[0], line.limit
+    )
     return Steps(sizes, part, memory)
 
 

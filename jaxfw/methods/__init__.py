@@ -4,6 +4,7 @@ import jax
 
 from jaxfw import trees
 from jaxfw.blocks import sections
+from jaxfw.blocks.partition import Partition
 from jaxfw.methods.assembly import require_problem
 from jaxfw.methods.block import block_pairwise
 from jaxfw.methods.deterministic import blended_pairwise, corrective
@@ -11,7 +12,6 @@ from jaxfw.methods.projected import accelerated_gradient
 from jaxfw.objectives import Objective
 from jaxfw.problem import Problem
 from jaxfw.sets import Box, CappedSimplex, L2Ball
-from jaxfw.sets.stacks import Blocks
 from jaxfw.solvers.base import Solver
 from jaxfw.trees import Tree
 
@@ -21,19 +21,17 @@ _FEW_ENTRIES = 64
 def automatic(problem: Problem) -> Solver:
     """The method that ``solve`` uses when it is given none."""
     require_problem(problem)
-    point = problem.domain.template(problem.dtype)
+    domain, point = problem.domain, problem.domain.template(problem.dtype)
     if sections.is_coupled(problem):
-        return block_pairwise(problem, order="gap")
-    if isinstance(problem.domain, Blocks) and trees.size(point) > _FEW_ENTRIES:
-        # Atoms of the whole product would have to cover the combinations of the blocks' atoms.
-        projects = problem.domain.offers("project") or problem.domain.has_prox
-        return accelerated_gradient(problem) if projects else block_pairwise(problem)
-    # On these sets an answer can take about an atom for each entry, and a projection is cheap.
-    if (
-        isinstance(problem.domain, Box | CappedSimplex | L2Ball)
-        and trees.size(point) > _FEW_ENTRIES
-    ):
+        return block_pairwise(problem, order="gap", active_set=not domain.offers("face_lmo"))
+    if domain.has_prox:
         return accelerated_gradient(problem)
+    # On these sets an answer can take about an atom for each entry, and a projection is cheap.
+    many_atoms = isinstance(domain, Box | CappedSimplex | L2Ball) or Partition(domain).count > 1
+    if many_atoms and trees.size(point) > _FEW_ENTRIES:
+        return (
+            accelerated_gradient(problem) if domain.offers("project") else block_pairwise(problem)
+        )
     if problem.objective.dimension is None:
         try:
             _second_derivative.eval_shape(problem.objective, point)

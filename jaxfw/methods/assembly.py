@@ -3,7 +3,7 @@
 from typing import Any
 
 from jaxfw import gradients, inputs, step_sizes
-from jaxfw.directions import Direction
+from jaxfw.directions import Direction, FacePairwise, Pairwise
 from jaxfw.problem import Problem
 from jaxfw.sampling import Independent
 from jaxfw.solvers.base import Solver
@@ -16,6 +16,15 @@ def require_problem(problem: Any) -> None:
         isinstance(problem, Problem),
         f"problem must be a fw.Problem(objective, domain), not {type(problem).__name__}.",
     )
+
+
+def pairwise_direction(problem: Problem, active_set: bool) -> Direction:
+    require_problem(problem)
+    inputs.require(
+        active_set or problem.domain.offers("face_lmo"),
+        "active_set=False needs a set that knows its faces, such as a Simplex. Leave it out.",
+    )
+    return Pairwise() if active_set else FacePairwise()
 
 
 def assemble(

@@ -8,7 +8,7 @@ import numpy as np
 from jaxfw import directions, gradients, inputs, memory, step_sizes
 from jaxfw.blocks import orders, sections
 from jaxfw.blocks.partition import Partition
-from jaxfw.methods.assembly import require_problem
+from jaxfw.methods.assembly import pairwise_direction, require_problem
 from jaxfw.problem import Problem
 from jaxfw.solvers.base import Solver
 from jaxfw.solvers.block import Block
@@ -40,7 +40,8 @@ def randomized_block(
         step_per_block: give each block its own γ, as ``block_away_step`` does. With a line search
             that takes far fewer steps.
         order: ``"uniform"`` draws the blocks afresh at every step, as the papers do.
-            ``"shuffled"`` visits each once a pass, and ``"gap"`` in proportion to its last gap.
+            ``"shuffled"`` visits each once a pass, and ``"gap"`` in proportion to its last gap,
+            once the gaps no longer halve in a pass.
         average: answer with the iterates' average, in which the k-th has weight k. The gap is
             then that of the average, and ``state.x`` is still the iterate.
 
@@ -104,8 +105,12 @@ def block_pairwise(
     cache: bool = False,
     capacity: int | None = None,
     caratheodory: bool = False,
+    active_set: bool = True,
 ) -> Solver:
     """``block_away_step`` with pairwise steps, which usually needs fewer.
+
+    With ``active_set=False`` it stores no atoms, and takes weight from the worst vertex of the
+    face that a block is on. Simplices, capped simplices and boxes know their faces.
 
     >>> import jaxfw as fw
     >>> problem = fw.Problem(lambda x: (x**2).sum(), fw.sets.repeat(fw.sets.Simplex(4), 3))
@@ -113,7 +118,7 @@ def block_pairwise(
     0.75
     """
     options = (blocks_per_step, step_size, order, average, True)
-    pairwise = directions.Pairwise()
+    pairwise = pairwise_direction(problem, active_set)
     return _assemble(problem, pairwise, *options, gradient, cache, capacity, caratheodory)
 
 

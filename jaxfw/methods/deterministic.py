@@ -3,7 +3,7 @@
 from typing import Any
 
 from jaxfw import directions, gradients, inputs
-from jaxfw.methods.assembly import assemble, require_problem
+from jaxfw.methods.assembly import assemble, pairwise_direction, require_problem
 from jaxfw.problem import Problem
 from jaxfw.solvers.base import Solver
 from jaxfw.solvers.corrective import Corrective
@@ -66,18 +66,23 @@ def pairwise(
     gradient: Any = None,
     capacity: int | None = None,
     caratheodory: bool = False,
+    active_set: bool = True,
 ) -> Solver:
     """Move weight from the worst active vertex u to the oracle's vertex s: ``d = s − u``.
 
     This is Algorithm 3 of Goldfarb, Iyengar and Zhou's "Linear Convergence of Stochastic Frank
     Wolfe Variants", with exact gradients. The options are those of ``away_step``.
 
+    With ``active_set=False`` it stores no atoms: u is the worst vertex of the face that x is on.
+    Simplices, capped simplices, boxes and their products know their faces.
+
     >>> import jaxfw as fw
     >>> problem = fw.Problem(lambda x: x @ x, fw.sets.Simplex(4))
     >>> round(float(fw.solve(fw.pairwise(problem)).value), 4)
     0.25
     """
-    return assemble(problem, gradient, directions.Pairwise(), step_size, capacity, caratheodory)
+    direction = pairwise_direction(problem, active_set)
+    return assemble(problem, gradient, direction, step_size, capacity, caratheodory)
 
 
 def blended_pairwise(

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfw import inputs, trees
-from jaxfw.sets import projections
+from jaxfw.sets import faces, projections
 from jaxfw.sets.base import AtomicSet, as_point, largest, slack
 
 _EMPTY, _FULL, _PARTIAL = np.arange(3, dtype=np.int8)
@@ -68,6 +68,16 @@ class Box(AtomicSet):
     def expand(self, atom: Array) -> Array:
         return jnp.where(atom, self.upper, self.lower)
 
+    def face_lmo(self, g: Array, x: Array, negligible: Any = 0) -> Array:
+        free = faces.movable(x, g, self.lower, self.upper, negligible, summed=False)
+        return jnp.where(free, self.lmo(g), x)
+
+    def longest_step(self, x: Array, direction: Array) -> Array:
+        return faces.longest_step(x, direction, self.lower, self.upper)
+
+    def stepped(self, x: Array, direction: Array, size: Array) -> Array:
+        return faces.stepped(x, direction, size, self.lower, self.upper)
+
     def contains(self, x: Any) -> Array:
         x = as_point(x)
         lower, upper = trees.cast((self.lower, self.upper), x.dtype)
@@ -127,7 +137,7 @@ class CappedSimplex(AtomicSet):
         places = lax.iota(jnp.int32, g.size)
         _, order = lax.sort_key_val(g.ravel(), places)
         ranks = places.at[order].set(places, **trees.UNCHECKED).reshape(g.shape)
-        filled = jnp.cumsum(self.caps.ravel().at[order].get(**trees.UNCHECKED))
+        filled = trees.running_sum(self.caps.ravel().at[order].get(**trees.UNCHECKED))
         partial = jnp.sum(filled <= self.total, dtype=jnp.int32)
         marks = jnp.where(ranks < partial, _FULL, jnp.where(ranks == partial, _PARTIAL, _EMPTY))
         return jnp.where(self.caps > 0, marks, _EMPTY)
@@ -137,6 +147,18 @@ class CappedSimplex(AtomicSet):
         # The partial entry gets what those before it leave. The printed sum runs one too far.
         left = self.total - trees.fused([full.ravel()])[0]
         return jnp.where(atom == _PARTIAL, jnp.clip(left, 0, self.caps), full)
+
+    def face_lmo(self, g: Array, x: Array, negligible: Any = 0) -> Array:
+        free = faces.movable(x, g, 0, self.caps, negligible, summed=True)
+        total = trees.fused([jnp.where(free, x, 0).ravel()])[0]
+        face = self.replace(caps=jnp.where(free, self.caps, 0), total=total)
+        return jnp.where(free, face.lmo(g), x)
+
+    def longest_step(self, x: Array, direction: Array) -> Array:
+        return faces.longest_step(x, direction, 0, self.caps)
+
+    def stepped(self, x: Array, direction: Array, size: Array) -> Array:
+        return faces.stepped(x, direction, size, 0, self.caps)
 
     def contains(self, x: Any) -> Array:
         x = as_point(x)

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxfw import inputs, trees
 from jaxfw.matrices import Axes, Directions
-from jaxfw.sets import projections
+from jaxfw.sets import faces, projections
 from jaxfw.sets.base import AtomicSet, as_point, slack
 from jaxfw.trees import static
 
@@ -91,6 +91,16 @@ class Simplex(EnumeratedSet):
 
     def directions(self, atoms: Array) -> Axes:
         return Axes(atoms, jnp.broadcast_to(self.total, atoms.shape))
+
+    def face_lmo(self, g: Array, x: Array, negligible: Any = 0) -> Array:
+        free = faces.movable(x, g, 0, jnp.inf, negligible, summed=True)
+        return jnp.where(free, faces.at_least(g, free) * jnp.sum(jnp.where(free, x, 0)), x)
+
+    def longest_step(self, x: Array, direction: Array) -> Array:
+        return faces.longest_step(x, direction, 0, jnp.inf)
+
+    def stepped(self, x: Array, direction: Array, size: Array) -> Array:
+        return faces.stepped(x, direction, size, 0, jnp.inf)
 
     def contains(self, x: Any) -> Array:
         x = as_point(x)

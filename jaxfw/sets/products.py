@@ -20,9 +20,9 @@ class Product(Set):
 
     factors: Tree
 
-    def _each(self, method: str, *arguments: Tree) -> Tree:
+    def _each(self, method: str, *arguments: Tree, **shared: Any) -> Tree:
         def call(factor: Set, *own: Any) -> Any:
-            return getattr(factor, method)(*own)
+            return getattr(factor, method)(*own, **shared)
 
         return jax.tree.map(call, self.factors, *arguments, is_leaf=_is_set)
 
@@ -70,6 +70,15 @@ class Product(Set):
 
     def penalty(self, x: Tree) -> Array:
         return jnp.sum(self._stacked("penalty", x))
+
+    def face_lmo(self, g: Tree, x: Tree, negligible: Any = 0) -> Tree:
+        return self._each("face_lmo", g, x, negligible=negligible / len(self._sets))
+
+    def longest_step(self, x: Tree, direction: Tree) -> Array:
+        return jnp.min(self._stacked("longest_step", x, direction))
+
+    def stepped(self, x: Tree, direction: Tree, size: Array) -> Tree:
+        return self._each("stepped", x, direction, size=size)
 
     def contains(self, x: Tree) -> Array:
         return jnp.all(self._stacked("contains", x))

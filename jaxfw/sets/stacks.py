@@ -67,9 +67,9 @@ class Stack(Blocks):
         first_block = own // after * (self.count * after) + own % after
         return (after * jnp.minimum(indices, self.count - 1)[:, None] + first_block).ravel()
 
-    def _each(self, method: str, *points: Tree, out: Any = 0) -> Any:
+    def _each(self, method: str, *points: Tree, out: Any = 0, **shared: Any) -> Any:
         def call(block: Set, *own: Tree) -> Any:
-            return getattr(block, method)(*own)
+            return getattr(block, method)(*own, **shared)
 
         axes = (None if self.alike else 0, *[self.axis] * len(points))
         return jax.vmap(call, axes, out, axis_size=self.count)(self.members, *points)
@@ -122,6 +122,15 @@ class Stack(Blocks):
 
     def penalty(self, x: Tree) -> Array:
         return jnp.sum(self._each("penalty", x))
+
+    def face_lmo(self, g: Tree, x: Tree, negligible: Any = 0) -> Tree:
+        return self._each("face_lmo", g, x, negligible=negligible / self.count, out=self.axis)
+
+    def longest_step(self, x: Tree, direction: Tree) -> Array:
+        return jnp.min(self._each("longest_step", x, direction))
+
+    def stepped(self, x: Tree, direction: Tree, size: Array) -> Tree:
+        return self._each("stepped", x, direction, out=self.axis, size=size)
 
     def contains(self, x: Any) -> Array:
         return jnp.all(self._each("contains", self._as_point(x)))

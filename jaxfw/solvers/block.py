@@ -23,7 +23,6 @@ from jaxfw.step_sizes import StepSize
 from jaxfw.trees import Node, Tree, static
 
 _PASSES_PER_CHECK = 16
-_EARLY_CHECKS = 4  # Many problems end within a few passes, before the blocks' gaps show it.
 _CACHE_SHARES = (
     0.25,
     0.01,
@@ -35,6 +34,7 @@ class Review(Node):
 
     value: Array
     gap: Array  # The sum of the blocks' gaps, each as of its last visit. It certifies nothing.
+    likely_gap: Array  # Less, where it falls so fast that those visits are well out of date.
     crowded: Array
 
 
@@ -89,7 +89,7 @@ class Block(Solver):
             **vars(common),
             image=None if samples_rows else local.image,
             gaps=jnp.full(count, local.gap / count),
-            review=Review(local.value, local.gap, jnp.bool_(False)),
+            review=Review(local.value, local.gap, local.gap, jnp.bool_(False)),
             plan=jnp.full((self.steps_per_pass, self.blocks_per_step), zero) if plans else None,
             average=Average(common.x, jnp.full(count, zero)) if self.averages else None,
             step_memory=jnp.zeros_like(local.gap),
@@ -123,12 +123,18 @@ class Block(Solver):
         limits = jnp.where(numbers < partition.count, limits, 0)
         slopes = slopes if plane.correction is None else slopes + plane.correction
         lines = steps.Lines(plane, slopes, limits, lengths, state.scale)
-        choose = steps.one_for_each if self.step_per_block and self.blocks_per_step > 1 else steps.one_for_all
+        choose = (
+            steps.one_for_each
+            if self.step_per_block and self.blocks_per_step > 1
+            else steps.one_for_all
+        )
         share = self.blocks_per_step / partition.count
         sizes, part, memory = choose(self.step_size, lines, state.step_memory, state.steps, share)
 
         moves = [p.move for p in proposals]
-        moved = partition.map(self._move, indices, points, actives, moves, spread(part * sizes, indices))
+        moved = partition.map(
+            self._move, indices, points, actives, moves, spread(part * sizes, indices)
+        )
         points, actives = zip(*moved, strict=True)
         asked = functools.reduce(jnp.logical_or, [p.asked_oracle for p in proposals])
         state = state.replace(
@@ -154,9 +160,12 @@ class Block(Solver):
             chosen = orders.uniform(key, size, partition.count)
         else:
             position = lax.rem(state.steps, jnp.int32(self.steps_per_pass))
-            plan = control.update_when(
-                position == 0, lambda _: orders.plan(self.order, key, state.gaps, size), plan
-            )
+
+            def draw(_: Array) -> Array:
+                outdated = state.review.likely_gap < state.review.gap
+                return orders.plan(self.order, key, jnp.where(outdated, 1, state.gaps), size)
+
+            plan = control.update_when(position == 0, draw, plan)
             chosen = trees.row(plan, position)
         if self.order == "gap":
             chosen = orders.without_repeats(chosen, partition.count)
@@ -217,22 +226,25 @@ class Block(Solver):
     def _move(
         self, block: Set, x: Tree, active: Combination | None, move: Move, size: Array
     ) -> tuple[Tree, Combination | None]:
-        return move.taken(block, x, active, size, self.caratheodory)
+        moved, active = move.taken(block, x, active, size, self.caratheodory)
+        # The average reads the old x. Unless the new one depends on that, XLA copies all of it.
+        return trees.where(size > 0, moved, x) if self.averages else moved, active
 
     def _reviewed(self, state: BlockState) -> BlockState:
         """At the end of a pass, do what takes O(N)."""
         problem, per_pass = self.problem, self.steps_per_pass
 
-        def review(_: Review) -> Review:
+        def review(last: Review) -> Review:
             objective: Any = problem.objective
-            value = state.review.value  # Where rows are sampled, it would cost a pass over them.
+            value = last.value  # Where rows are sampled, it would cost a pass over them.
             if sections.is_coupled(problem):
                 value = objective.value_with(state.x, state.image)
             elif self.gradient is None:
                 value = objective.value_at(state.x, state.image)
             gap = jnp.sum(state.gaps)
             crowded = jnp.sum(jnp.where(self._full(state), state.gaps, 0)) > gap / 2
-            return Review(value + problem.domain.penalty(state.x), gap, crowded)
+            likely = gap * jnp.where(2 * gap < last.gap, 2 * gap / last.gap, 1)
+            return Review(value + problem.domain.penalty(state.x), gap, likely, crowded)
 
         def after(passes: int) -> Array:
             return lax.rem(state.steps, jnp.int32(passes * per_pass)) == 0
@@ -261,9 +273,9 @@ class Block(Solver):
 
     def is_due(self, state: BlockState, threshold: Any) -> Array:
         passes, position = jnp.divmod(state.steps, self.steps_per_pass)
-        promising = ~(state.review.gap > threshold(state.review.value))
-        regular = (passes <= _EARLY_CHECKS) | (passes % _PASSES_PER_CHECK == 0)
-        return (position == 0) & (promising | regular)
+        promising = ~(state.review.likely_gap > threshold(state.review.value))
+        spaced = passes % jnp.clip(passes // _PASSES_PER_CHECK, 1, 2) == 0
+        return (position == 0) & ((promising & spaced) | (passes % _PASSES_PER_CHECK == 0))
 
     def answer(self, state: BlockState) -> Tree:
         if state.average is None:

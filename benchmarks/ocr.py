@@ -1,0 +1,71 @@
+"""The chain SVM on handwritten words, beside BCFW in numba: python -m benchmarks.ocr"""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxfw as fw
+from benchmarks import data, measure
+
+L2, GAP = 0.01, 1e-3
+
+
+def ours(words: list, labels: list, l2: float = L2, tol: float = GAP) -> tuple[Any, Any]:
+    problem = fw.applications.chain_svm(words, labels, l2)
+    return problem, fw.solve(problem, tol=tol)
+
+
+def letters_wrong(problem: fw.Problem, x: Any) -> float:
+    words, labels = data.ocr(test=True)
+    predicted = fw.applications.svm_model(problem, x).predict(words)
+    return np.mean(np.concatenate(predicted) != np.concatenate(labels))
+
+
+def primal_and_dual(words: list, labels: list, x: Any, l2: float) -> tuple[float, float]:
+    """Of jaxfw's answer, by the baseline's code."""
+    from benchmarks import bcfw
+
+    marginals = np.asarray(x["labels"], float)
+    singles = np.concatenate([own[: len(y)] for own, y in zip(marginals, labels, strict=True)])
+    pairs = np.asarray(x["pairs"]).sum(axis=0, dtype=float)
+    return bcfw.primal_and_dual(bcfw.flatten(words, labels), singles, pairs, l2)
+
+
+def first_call() -> tuple[float, int]:
+    jax.config.update("jax_enable_x64", True)
+    return measure.timed(functools.partial(ours, *data.ocr()))[0], measure.peak_bytes()
+
+
+def main() -> None:
+    from benchmarks import bcfw
+
+    jax.config.update("jax_enable_x64", True)
+    measure.print_setting("numba")
+    first, peak = measure.in_new_process(first_call)
+    words, labels = data.ocr()
+
+    measure.print_header("λ", "passes", "dual", "primal", "test letters wrong")
+    for l2, (low, high) in data.OCR_BOUNDS.items():
+        tol = max(GAP, 1e-2 * (l2 < L2))
+        problem, result = ours(words, labels, l2, tol)
+        primal, dual = primal_and_dual(words, labels, result.x, l2)
+        assert primal - dual <= tol and dual <= high + 1e-5 and primal >= low - 1e-5
+        wrong = letters_wrong(problem, result.x)
+        cells = (f"{result.state.passes:.0f}", f"{dual:.5f}", f"{primal:.5f}", f"{wrong:.1%}")
+        measure.print_row(l2, *cells)
+
+    bcfw.solve(words, labels, L2, 1.0)
+    runners = {
+        "jaxfw": functools.partial(ours, words, labels),
+        "numba": functools.partial(bcfw.solve, words, labels, L2, GAP),
+    }
+    times = measure.race(runners, 3, warm=False)
+    print(f"\nfirst call {first:.1f} s, peak memory {peak / 1e9:.2f} GB")
+    print(", ".join(f"{name} {measure.milliseconds(own)}" for name, own in times.items()))
+    print(f"ratio {measure.ratio(times, 'jaxfw', 'numba'):.2f}")
+
+
+if __name__ == "__main__":
+    main()
