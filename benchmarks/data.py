@@ -115,3 +115,17 @@ def eqtl(name: str = "spls_mice") -> tuple[np.ndarray, np.ndarray]:
 def video() -> tuple[np.ndarray, np.ndarray]:
     stored = load("video_coloc")
     return stored["A"].astype(float), stored["b"].astype(float).ravel()
+
+
+def images(name: str) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Training, validation and test rows, standardised by the mean and spread of training pixels.
+
+    The last 10,000 of the set's training images are for validation.
+    """
+    stored = load(name)
+    shape = {"mnist": (-1, 28, 28, 1), "cifar10": (-1, 32, 32, 3)}[name]
+    X, test = (stored[part].reshape(shape).astype(np.float32) for part in ("X_train", "X_test"))
+    y, test_y = (stored[part].astype(np.int32) for part in ("y_train", "y_test"))
+    mean, spread = X[:-10_000].mean(), X[:-10_000].std()
+    parts = [(X[:-10_000], y[:-10_000]), (X[-10_000:], y[-10_000:]), (test, test_y)]
+    return [((pixels - mean) / spread, labels) for pixels, labels in parts]

@@ -1,6 +1,6 @@
 """Frank-Wolfe solvers for JAX: feasible, sparse answers with a certificate."""
 
-from jaxfw import applications, batch_sizes, gradients, objectives, sets, step_sizes
+from jaxfw import applications, batch_sizes, gradients, objectives, optim, sets, step_sizes
 from jaxfw.history import History
 from jaxfw.methods.block import block_away_step, block_pairwise, randomized_block
 from jaxfw.methods.deterministic import (
@@ -10,6 +10,7 @@ from jaxfw.methods.deterministic import (
     frank_wolfe,
     pairwise,
 )
+from jaxfw.methods.mixed import in_face
 from jaxfw.methods.projected import accelerated_gradient, projected_sgd, vrpsg
 from jaxfw.methods.stochastic import (
     semi_stochastic,
@@ -37,7 +38,9 @@ __all__ = [
     "corrective",
     "frank_wolfe",
     "gradients",
+    "in_face",
     "objectives",
+    "optim",
     "pairwise",
     "projected_sgd",
     "randomized_block",

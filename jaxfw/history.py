@@ -21,7 +21,7 @@ class History(Node):
         steps: (size,) calls of ``step`` so far.
         passes: (size,) work so far, in full gradients.
         value: (size,).
-        gap: (size,).
+        gap: (size,). With free variables it is the modified gap, on which the run stops.
         length: the number of entries in use.
     """
 

@@ -58,5 +58,9 @@ class Line:
 
     def minimiser(self, curvature: Array) -> Array:
         """The best step if ``φ''`` were ``curvature`` throughout."""
-        free = jnp.where(curvature > 0, -self.slope / curvature, jnp.inf)
-        return jnp.where(self.slope < 0, jnp.minimum(free, self.limit), 0)
+        return best_step(self.slope, curvature, self.limit)
+
+
+def best_step(slope: Array, curvature: Array, limit: Array) -> Array:
+    free = jnp.where(curvature > 0, -slope / curvature, jnp.inf)
+    return jnp.where(slope < 0, jnp.minimum(free, limit), 0)

@@ -5,12 +5,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxfw import inputs, trees
 from jaxfw.objectives import Objective, smooth
 from jaxfw.sets.base import Atom, Set
 from jaxfw.sets.foreign import as_set
+from jaxfw.sets.free import Free
+from jaxfw.sets.products import Product, factors_of
 from jaxfw.trees import Node, Tree, static
 
 
@@ -32,7 +35,7 @@ class Problem(Node):
     Args:
         objective: one of ``fw.objectives``, or a pure function of x that returns a scalar.
         domain: one of ``fw.sets``, any object with a ``shape`` and a method ``lmo(g)``, or a
-            pytree of those.
+            pytree of those. There, ``None`` stands for free variables.
 
     >>> import jax.numpy as jnp, jaxfw as fw
     >>> problem = fw.Problem(lambda x: jnp.sum(x**2), fw.sets.Simplex(2))
@@ -63,6 +66,30 @@ class Problem(Node):
         )
         self._fill(objective=objective, domain=domain.bind(objective), dtype=dtype)
 
+    def shaped_like(self, x: Any, name: str = "x") -> "Problem":
+        """The problem with the shapes of its ``None`` leaves taken from a point."""
+        if not _lacks_shapes(self.domain):
+            return self
+        inputs.require(
+            x is not None,
+            f"{name} is needed, as the domain's None leaves have no shape. Or use fw.sets.Free.",
+        )
+        factors, structure = factors_of(self.domain)
+
+        def shaped(factor: Set, part: Any) -> Any:
+            if factor.shape is not None:
+                return factor
+            return jax.tree.map(lambda u: Free(np.shape(u)), part, is_leaf=inputs.is_number_list)
+
+        shaped_factors = map(shaped, factors, self._cut(structure, x, name))
+        return self.replace(domain=Product(structure.unflatten(shaped_factors)))
+
+    def _cut(self, structure: Any, x: Any, name: str) -> list[Any]:
+        try:
+            return structure.flatten_up_to(x)
+        except ValueError:
+            raise ValueError(f"{name} must be a pytree like {self.domain.shape}.") from None
+
     def as_point(self, x: Any, name: str = "x") -> Tree:
         """A user's point as arrays of the set's shapes.
 
@@ -70,10 +97,7 @@ class Problem(Node):
         """
         template = self.domain.template(self.dtype)
         structure: Any = jax.tree.structure(template)
-        try:
-            leaves = structure.flatten_up_to(x)
-        except ValueError:
-            raise ValueError(f"{name} must be a pytree like {self.domain.shape}.") from None
+        leaves = self._cut(structure, x, name)
         own = trees.dtype_of([leaf for leaf in leaves if not inputs.is_weak(leaf)])
         dtype = self.dtype if self.objective.dtype or own is None else inputs.float_dtype(own)
         x = structure.unflatten([inputs.as_floats(leaf, name, dtype) for leaf in leaves])
@@ -85,8 +109,7 @@ class Problem(Node):
 
     def value(self, x: Any) -> Array:
         """The objective at ``x``, with the set's penalty if it has one."""
-        x = self.as_point(x)
-        problem = trees.cast(self, trees.dtype_of(x))
+        problem, x = self._at(x)
         return problem.objective.value(x) + problem.domain.penalty(x)
 
     def gap(self, x: Any) -> Array:
@@ -94,8 +117,13 @@ class Problem(Node):
 
         At a feasible point of a convex problem, it bounds ``value − optimum`` from above.
         """
-        x = self.as_point(x)
-        return trees.cast(self, trees.dtype_of(x)).linearise(x).gap
+        problem, x = self._at(x)
+        return problem.linearise(x).gap
+
+    def _at(self, x: Any) -> tuple["Problem", Tree]:
+        problem = self.shaped_like(x)
+        x = problem.as_point(x)
+        return trees.cast(problem, trees.dtype_of(x)), x
 
     def is_valid(self) -> Array:
         return jnp.logical_and(self.objective.is_valid(), self.domain.is_valid())
@@ -131,6 +159,10 @@ def gap_to(domain: Set, x: Tree, gradient: Tree) -> tuple[Atom, Array]:
     return atom, jnp.maximum(gap, trees.epsilon(x) * trees.abs_dot(gradient, offset))
 
 
+def _lacks_shapes(domain: Set) -> bool:
+    return any(factor.shape is None for factor in factors_of(domain)[0])
+
+
 @jax.jit
 def _value(objective: Objective, x: Tree) -> Array:
     return trees.cast(objective, trees.dtype_of(x)).value(x)
@@ -144,6 +176,8 @@ def _dtype_of_function(objective: Objective, domain: Set) -> Any:
 
     given = dtype_of(objective)
     dtype = inputs.float_dtype(given or dtype_of(domain))
+    if _lacks_shapes(domain):
+        return dtype
     try:
         with jax.numpy_dtype_promotion("standard"):
             traced = _value.trace(objective, domain.template(dtype))

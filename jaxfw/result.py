@@ -61,7 +61,9 @@ class Result(Node):
         value: the objective at ``x``.
         gap: the Frank-Wolfe gap of ``x`` on all the data. On a convex problem it bounds
             ``value − optimum`` from above, and on any other it measures stationarity. It is
-            infinite after an infeasible start or on an invalid problem.
+            infinite after an infeasible start or on an invalid problem, and with free variables.
+        stationarity: for ``fw.in_face`` its paper's modified gap, on which a run with free
+            variables stops. For any other method it is ``gap``.
         status: a ``fw.Status``, as an integer array.
         tolerance: the gap that counted as converged.
         intercept: the intercept that goes with ``x``, or None if the model has none.
@@ -72,6 +74,7 @@ class Result(Node):
     x: Tree
     value: Array
     gap: Array
+    stationarity: Array
     status: Array
     tolerance: Array
     intercept: Array | None

@@ -177,3 +177,14 @@ class OnBatch(Objective):
     def hessian(self, x: Tree, image: Tree, directions: Directions, scope: Scope) -> Array:
         sampled = self._mean(self.whole.hessian_on_rows, x, directions, scope)
         return sampled + self.whole.shared_hessian(directions)
+
+
+class UpToAllRows(OnBatch):
+    """A batch, which gives way to the exact objective once it has all the rows."""
+
+    def evaluate(self, x: Tree, image: Tree = None) -> Evaluation:
+        return control.branch(
+            self.batch.size >= self.batch.n,
+            lambda: self.whole.evaluate(x).replace(image=None),
+            lambda: OnBatch.evaluate(self, x),
+        )

@@ -32,7 +32,8 @@ class _Run(Node):
     steps: Array  # In this call. Negative before the first check.
     status: Array
     value: Array
-    gap: Array
+    gap: Array  # With free variables, the modified gap.
+    stationarity: Array
     tolerance: Array
     intercept: Array | None
     progress: Progress
@@ -81,6 +82,7 @@ def solve(
     solver = problem if isinstance(problem, Solver) else methods.automatic(problem)
     _check_start(x0, state, warm_start)
     key = _as_key(key)
+    solver = solver.shaped_like(getattr(state or warm_start, "x", x0))
     # Under jit even a constant comes back traced.
     traced = trees.is_traced((solver, x0, key, tol, rtol, max_steps, state, warm_start, _probe()))
 
@@ -105,7 +107,8 @@ def solve(
     run = _advance_in_chunks(solver, run, key, limits)
     result = _result(solver, run, run.recorder and run.recorder.trimmed())
     if int(result.status) != Status.CONVERGED:
-        facts = f"The gap is {float(run.gap):.3g} after {int(result.steps)} steps."
+        measure = "modified gap" if solver.problem.domain.has_free else "gap"
+        facts = f"The {measure} is {float(run.gap):.3g} after {int(result.steps)} steps."
         warnings.warn(f"{facts} {result.message}", ConvergenceWarning, stacklevel=2)
     return result
 
@@ -147,8 +150,10 @@ def _advance(
 def _check(solver: Solver, run: _Run, limits: Limits, valid: Array) -> _Run:
     state, problem = run.state, solver.problem
     local = solver.certify(state)
-    value = local.value + problem.domain.penalty(solver.answer(state))
-    gap = jnp.where(valid & state.feasible_start, local.gap, jnp.inf)
+    x = solver.answer(state)
+    value = local.value + problem.domain.penalty(x)
+    measures = (local.gap, solver.stationarity(x, local))
+    gap, stationarity = (jnp.where(valid & state.feasible_start, u, jnp.inf) for u in measures)
     tolerance = limits.threshold(value, state.scale)
     progress = run.progress.after(value, gap, run.steps, state.scale)
     stalled = progress.has_stalled(run.steps, state.scale, solver.patience(state), solver.samples)
@@ -165,6 +170,7 @@ def _check(solver: Solver, run: _Run, limits: Limits, valid: Array) -> _Run:
         ),
         value=value,
         gap=gap,
+        stationarity=stationarity,
         tolerance=tolerance,
         intercept=problem.objective.intercept_at(local.image),
         progress=progress,
@@ -300,6 +306,7 @@ def _first_run(solver: Solver, state: State, history: bool | int) -> _Run:
         status=_put(RUNNING, np.int32),
         value=unknown,
         gap=unknown,
+        stationarity=unknown,
         tolerance=unknown,
         intercept=unknown if solver.problem.objective.fits_intercept else None,
         progress=Progress(unknown, unknown, _put(0, np.int32)),
@@ -312,7 +319,8 @@ def _result(solver: Solver, run: _Run, history: Any) -> Result:
     return Result(
         solver.answer(run.state),
         run.value,
-        run.gap,
+        jnp.full_like(run.gap, jnp.inf) if solver.problem.domain.has_free else run.gap,
+        run.stationarity,
         run.status,
         run.tolerance,
         run.intercept,

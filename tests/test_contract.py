@@ -44,6 +44,7 @@ METHODS = {
     fw.vrpsg: 1e-10,
     fw.projected_sgd: 1e-2,
     fw.accelerated_gradient: 1e-10,
+    fw.in_face: 1e-8,
     in_blocks(fw.randomized_block): 1e-3,
     in_blocks(fw.block_away_step): 1e-10,
     in_blocks(fw.block_pairwise): 1e-10,

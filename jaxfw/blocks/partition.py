@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxfw import trees
 from jaxfw.sets.base import Set
-from jaxfw.sets.products import Product
+from jaxfw.sets.products import factors_of
 from jaxfw.sets.stacks import Blocks
 from jaxfw.trees import Tree
 
@@ -36,9 +36,7 @@ class Partition:
     """The blocks of a set, numbered group after group."""
 
     def __init__(self, domain: Set) -> None:
-        factors = domain.factors if isinstance(domain, Product) else domain
-        sets, structure = jax.tree.flatten(factors, is_leaf=lambda node: isinstance(node, Set))
-        self._structure: Any = structure
+        sets, self._structure = factors_of(domain)
         self.groups = [own if isinstance(own, Blocks) else _Single(1, own) for own in sets]
         *self._firsts, self.count = itertools.accumulate((g.count for g in self.groups), initial=0)
 

@@ -9,10 +9,11 @@ from jax import Array, lax
 
 from jaxfw import control, trees
 from jaxfw.blocks.partition import Partition, PerGroup, spread
+from jaxfw.lines import best_step
 from jaxfw.objectives.base import Evaluation, Objective
 from jaxfw.objectives.coupled import Coupled
 from jaxfw.problem import Linearisation, Problem, gap_to
-from jaxfw.sampling import Batch, OnBatch
+from jaxfw.sampling import Batch
 from jaxfw.sets.stacks import Stack
 from jaxfw.trees import Tree, matmul
 
@@ -37,6 +38,19 @@ class Plane:
     def curvatures(self) -> Array:
         """The Hessian's diagonal."""
         return jnp.diagonal(self.hessian())
+
+    def sweep(self, slopes: Array, limits: Array) -> Array:
+        """Give each block in turn the exact step on the quadratic model, after those before it."""
+        hessian = self.hessian()
+        # A block's slope is changed only by those before it, so at the end all can be read off.
+        diagonal, later = jnp.diagonal(hessian), jnp.triu(hessian, 1)
+
+        def settle(block: Array, slopes: Array) -> Array:
+            *own, row = trees.row((slopes, diagonal, limits, later), block)
+            return slopes + best_step(*own) * row
+
+        settled = lax.fori_loop(jnp.int32(0), jnp.int32(len(slopes) - 1), settle, slopes)
+        return best_step(settled, diagonal, limits)
 
     def image(self, sizes: Array, part: Any) -> Tree:
         """The image at ``part * sizes``."""
@@ -115,11 +129,19 @@ class _CoupledPlane(Plane):
         bend = self.weight * trees.dot(change, change)
         return lambda part: (part * (slope + part * bend / 2), slope + part * bend)
 
-    def hessian(self) -> Array:
-        return self.weight * matmul(self.changes, self.changes.T)
-
     def curvatures(self) -> Array:
         return self.weight * jax.vmap(trees.dot)(self.changes, self.changes)
+
+    def sweep(self, slopes: Array, limits: Array) -> Array:
+        """Carrying the sum of the changes takes the Hessian's place, at a cost linear in B."""
+
+        def settle(total: Array, block: tuple[Array, ...]) -> tuple[Array, Array]:
+            change, slope, limit = block
+            rise, curvature = self.weight * matmul(jnp.stack([total, change]), change)
+            size = best_step(slope + rise, curvature, limit)
+            return total + size * change, size
+
+        return lax.scan(settle, jnp.zeros_like(self.aggregate), (self.changes, slopes, limits))[1]
 
     def image(self, sizes: Array, part: Any) -> Array:
         return self.aggregate + part * matmul(sizes, self.changes)
@@ -190,14 +212,3 @@ class _EvaluatedPlane(Plane):
 
     def image(self, sizes: Array, part: Any) -> Tree:
         return trees.add_scaled(self.section.image, part, self._step(sizes)[1])
-
-
-class UpToAllRows(OnBatch):
-    """A batch, which gives way to the exact objective once it has all the rows."""
-
-    def evaluate(self, x: Tree, image: Tree = None) -> Evaluation:
-        return control.branch(
-            self.batch.size >= self.batch.n,
-            lambda: self.whole.evaluate(x).replace(image=None),
-            lambda: OnBatch.evaluate(self, x),
-        )

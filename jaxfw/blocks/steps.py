@@ -59,7 +59,7 @@ def one_for_each(rule: StepSize, lines: Lines, memory: Array, steps: Array, shar
     if isinstance(rule, Backtracking):
         return _backtrack(lines, memory)
     if isinstance(rule, LineSearch):
-        sizes = _sweep(lines.plane.hessian(), lines.slopes, lines.limits)
+        sizes = lines.plane.sweep(lines.slopes, lines.limits)
     elif isinstance(rule, Secant):
         sizes = lines.apart.minimiser(lines.plane.curvatures())
     else:
@@ -76,25 +76,6 @@ def one_for_each(rule: StepSize, lines: Lines, memory: Array, steps: Array, shar
         ~whole, lambda: search.choose(line, 0 * memory, steps, share)[0], line.limit
     )
     return Steps(sizes, part, memory)
-
-
-def _sweep(curvatures: Array, slopes: Array, limits: Array) -> Array:
-    """Give each block in turn the exact step on the quadratic model, after those before it."""
-    diagonal = jnp.diagonal(curvatures)
-    steepness = jnp.where(diagonal > 0, -1 / diagonal, -jnp.inf)
-
-    def best(slopes: Array, steepness: Array, limits: Array) -> Array:
-        return jnp.where(slopes < 0, jnp.minimum(slopes * steepness, limits), 0)
-
-    # A block's slope is changed only by those before it, so at the end all can be read off.
-    later = jnp.triu(curvatures, 1)
-
-    def settle(block: Array, slopes: Array) -> Array:
-        *own, row = trees.row((slopes, steepness, limits, later), block)
-        return slopes + best(*own) * row
-
-    rounds = (jnp.int32(0), jnp.int32(len(slopes) - 1))
-    return best(lax.fori_loop(*rounds, settle, slopes), steepness, limits)
 
 
 def _backtrack(lines: Lines, memory: Array) -> Steps:

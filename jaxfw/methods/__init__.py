@@ -5,13 +5,16 @@ import jax
 from jaxfw import trees
 from jaxfw.blocks import sections
 from jaxfw.blocks.partition import Partition
+from jaxfw.face_steps import FaceSteps
 from jaxfw.methods.assembly import require_problem
 from jaxfw.methods.block import block_pairwise
 from jaxfw.methods.deterministic import blended_pairwise, corrective
+from jaxfw.methods.mixed import in_face
 from jaxfw.methods.projected import accelerated_gradient
 from jaxfw.objectives import Objective
 from jaxfw.problem import Problem
 from jaxfw.sets import Box, CappedSimplex, L2Ball
+from jaxfw.sets.products import factors_of
 from jaxfw.solvers.base import Solver
 from jaxfw.trees import Tree
 
@@ -20,8 +23,10 @@ _FEW_ENTRIES = 64
 
 def automatic(problem: Problem) -> Solver:
     """The method that ``solve`` uses when it is given none."""
-    require_problem(problem)
+    require_problem(problem, takes_free=True)
     domain, point = problem.domain, problem.domain.template(problem.dtype)
+    if domain.has_free:
+        return in_face(problem, face_steps=all(map(FaceSteps.knows_faces, factors_of(domain)[0])))
     if sections.is_coupled(problem):
         return block_pairwise(problem, order="gap", active_set=not domain.offers("face_lmo"))
     if domain.has_prox:

@@ -11,10 +11,14 @@ from jaxfw.solvers.frank_wolfe import FrankWolfe, Stepper
 from jaxfw.solvers.stochastic import StochasticFrankWolfe
 
 
-def require_problem(problem: Any) -> None:
+def require_problem(problem: Any, takes_free: bool = False) -> None:
     inputs.require(
         isinstance(problem, Problem),
         f"problem must be a fw.Problem(objective, domain), not {type(problem).__name__}.",
+    )
+    inputs.require(
+        takes_free or not problem.domain.has_free,
+        "problem has free variables, which this method cannot move. Use fw.in_face.",
     )
 
 

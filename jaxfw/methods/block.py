@@ -73,9 +73,9 @@ def block_away_step(
 
     Args:
         problem, blocks_per_step, order, average: as in ``randomized_block``.
-        step_size: ``LineSearch()`` gives each block its best step after those before it, from
-            their Hessian. It is the default on a quadratic with B <= 64, and ``Backtracking()``
-            otherwise. The paper's is ``ShortStep()``. With exact gradients, none of the three
+        step_size: ``LineSearch()`` gives each block its best step after those before it. It is
+            the default for EV charging, SVMs and other quadratics with B <= 64, and else
+            ``Backtracking()`` is. The paper's is ``ShortStep()``. With exact gradients, none of the three
             ever raises the objective.
         gradient: ``fw.gradients.Sampled``, which draws rows of a finite sum, or entries of an
             SVM's weights. The paper's is ``Sampled(fw.batch_sizes.Saturating(), replace=False)``.
@@ -159,11 +159,13 @@ def _assemble(
 
     if step_size is None and gradient is not None and not gradient.suits_searches:
         step_size = None if sections.is_coupled(problem) else step_sizes.OpenLoop()
-    swept = step_per_block and size > 1
-    if step_size is None and swept and not (problem.objective.is_quadratic and size <= _MOST_SWEPT):
+    coupled, swept = sections.is_coupled(problem), step_per_block and size > 1
+    cheap_search = coupled or (problem.objective.is_quadratic and size <= _MOST_SWEPT)
+    if step_size is None and swept and not cheap_search:
         step_size = step_sizes.Backtracking()
     rule = step_sizes.as_step_size(step_size, problem)
-    if order == "gap" or (swept and isinstance(rule, step_sizes.LineSearch | step_sizes.Secant)):
+    searches = isinstance(rule, step_sizes.LineSearch | step_sizes.Secant)
+    if order == "gap" or (swept and searches and not coupled):
         memory.require_room(3 * size**2 * problem.dtype.itemsize, "blocks_per_step", size)
     flags = map(bool, (step_per_block, average, cache, caratheodory))
     return Block(problem, capacity, direction, rule, gradient, size, order, *flags).checked()
@@ -175,7 +177,7 @@ def _usual(problem: Problem) -> int:
     if sections.is_coupled(problem):
         point = problem.domain.template(problem.dtype)
         entries = jax.eval_shape(sections.image_of, problem, point).size
-        return min(partition.count, 16 if entries > 512 else _MOST_SWEPT)
+        return min(partition.count, 16 if entries > 512 else 64)
     few = np.zeros(min(partition.count, 8), np.int32)
     narrow = len(partition.groups) == 1 and jax.eval_shape(
         lambda objective, group: objective.on_blocks(group, few),

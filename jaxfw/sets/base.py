@@ -84,6 +84,11 @@ class Set(Node):
         """Sets of one kind can read each other's atoms."""
         return type(self).__name__
 
+    @property
+    def has_free(self) -> bool:
+        """Whether some variables have no constraint, so that the set is not compact after all."""
+        return False
+
     def lmo(self, g: Tree) -> Tree:
         """The point of the set that minimises ``⟨g, ·⟩``, plus the penalty if there is one."""
         raise NotImplementedError(f"{type(self).__name__} must define lmo(g).")

@@ -100,7 +100,9 @@ class Simplex(EnumeratedSet):
         return faces.longest_step(x, direction, 0, jnp.inf)
 
     def stepped(self, x: Array, direction: Array, size: Array) -> Array:
-        return faces.stepped(x, direction, size, 0, jnp.inf)
+        moved = faces.stepped(x, direction, size, 0, jnp.inf)
+        # Steps away from a vertex would magnify any error in the sum.
+        return moved * jnp.where(self.total > 0, self.total / jnp.sum(moved), 0)
 
     def contains(self, x: Any) -> Array:
         x = as_point(x)

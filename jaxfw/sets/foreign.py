@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxfw import inputs
 from jaxfw.sets.base import Set
+from jaxfw.sets.free import Free
 from jaxfw.sets.products import Product
 from jaxfw.trees import Tree
 
@@ -57,12 +58,13 @@ def as_set(value: Any, name: str) -> Set:
     """One of ours as it is, a pytree of sets as their product, and any other set wrapped."""
     is_pytree = not jax.tree_util.all_leaves([value])
     if is_pytree and not _has_oracle(value):
-        leaves = jax.tree.leaves(value, is_leaf=lambda u: u is None or _has_oracle(u))
+        leaves, structure = jax.tree.flatten(value, lambda u: u is None or _has_oracle(u))
         inputs.require(
-            leaves and all(map(_has_oracle, leaves)),
-            f"{name} must be a set, or a pytree with a set at every leaf.",
+            any(map(_has_oracle, leaves)) and all(u is None or _has_oracle(u) for u in leaves),
+            f"{name} must be a set, or a pytree with a set at every leaf. None frees a leaf.",
         )
-        return Product(jax.tree.map(lambda u: as_set(u, name), value, is_leaf=_has_oracle))
+        sets = [Free(None) if u is None else as_set(u, name) for u in leaves]
+        return Product(jax.tree.unflatten(structure, sets))
     inputs.require(
         hasattr(value, "shape") and _has_oracle(value),
         f"{name} must be one of fw.sets, or have a shape and a method lmo(g), "

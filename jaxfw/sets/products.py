@@ -41,6 +41,10 @@ class Product(Set):
     def kind(self) -> str:
         return str(jax.tree.map(lambda factor: factor.kind, self.factors, is_leaf=_is_set))
 
+    @property
+    def has_free(self) -> bool:
+        return any(factor.has_free for factor in self._sets)
+
     def offers(self, method: str) -> bool:
         return hasattr(self, method) and all(factor.offers(method) for factor in self._sets)
 
@@ -91,3 +95,8 @@ class Product(Set):
 
     def diameter(self) -> Array:
         return trees.norm(self._stacked("diameter"))
+
+
+def factors_of(domain: Set) -> tuple[list[Set], Any]:
+    """The sets at the leaves of a domain, and the structure that cuts a point up likewise."""
+    return jax.tree.flatten(domain.factors if isinstance(domain, Product) else domain, _is_set)

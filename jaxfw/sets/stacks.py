@@ -147,6 +147,9 @@ class Stack(Blocks):
 
 def stack_of(members: Set, count: int, axis: Any = 0, alike: bool = False) -> Stack:
     """A stack whose numbers are taken as they are."""
+    inputs.require(
+        not members.has_free, "A stack cannot have free blocks. Put them beside it in a pytree."
+    )
     shapes = (members if alike else jax.eval_shape(lambda s: trees.row(s, 0), members)).shape
     ranks = set(jax.tree.leaves(map_shapes(len, shapes)))
     inputs.require(

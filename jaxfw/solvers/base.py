@@ -57,7 +57,7 @@ class Solver(Node):
 
     def init(self, x0: Any = None) -> Any:
         """The state at ``x0``, or at the set's default start."""
-        return self.begin(x0, None, self.capacity_for(self.fixed_capacity))
+        return self.shaped_like(x0).begin(x0, None, self.capacity_for(self.fixed_capacity))
 
     @jax.jit
     def step(self, state: Any, key: Array | None = None) -> Any:
@@ -66,7 +66,11 @@ class Solver(Node):
 
     def matching(self, state: State) -> Self:
         """The solver with all its numbers in the state's dtype."""
-        return trees.cast(self, trees.dtype_of(state.x))
+        return trees.cast(self.shaped_like(state.x), trees.dtype_of(state.x))
+
+    def shaped_like(self, x: Any) -> Self:
+        problem = self.problem.shaped_like(x, "x0")
+        return self if problem is self.problem else self.replace(problem=problem)
 
     def begin(self, x0: Any, warm_start: State | None, capacity: int | None) -> Any:
         domain, dtype = self.problem.domain, self.problem.dtype
@@ -139,6 +143,14 @@ class Solver(Node):
             return problem.linearise(x)
         image = jax.eval_shape(problem.objective.image, x)
         return problem.linearise(x, jax.tree.map(jnp.zeros_like, image))
+
+    def stationarity(self, x: Tree, local: Linearisation) -> Array:
+        return local.gap
+
+    def vouched_for(self, state: Any, point: Tree) -> Any:
+        """The state, marked infeasible unless a point that it may answer with is in the set."""
+        inside = self.starts.belongs_to(self.problem.domain, Start(point, None))
+        return state.replace(feasible_start=state.feasible_start & inside)
 
     def resumed(self, state: Any) -> State:
         """A state from outside, with nothing left in it that could fool ``certify``."""

@@ -16,6 +16,7 @@ from jaxfw.blocks.partition import Partition, PerGroup, spread
 from jaxfw.directions import Direction, Move
 from jaxfw.gradients import Sampled
 from jaxfw.problem import Linearisation
+from jaxfw.sampling import UpToAllRows
 from jaxfw.sets.base import Atom, Set
 from jaxfw.sets.enumerated import EnumeratedSet
 from jaxfw.solvers.base import Solver, State
@@ -105,7 +106,7 @@ class Block(Solver):
         indices, plan = self._choose(state, key)
         numbers = partition.numbers(indices)
         points = partition.take(state.x, indices)
-        actives = list(map(trees.row, state.active or [None] * len(indices), indices))
+        actives = list(map(_read, state.active or [None] * len(indices), indices))
 
         section = self._section(state, indices, key)
         proposals = self._propose(state, section, indices, points, actives)
@@ -139,7 +140,7 @@ class Block(Solver):
         asked = functools.reduce(jnp.logical_or, [p.asked_oracle for p in proposals])
         state = state.replace(
             x=partition.put(state.x, indices, points),
-            active=state.active and tuple(map(trees.with_rows, state.active, indices, actives)),
+            active=state.active and tuple(map(_write, state.active, indices, actives)),
             steps=state.steps + 1,
             image=plane.image(sizes, part),
             gaps=trees.with_rows(state.gaps, numbers, gaps),
@@ -185,7 +186,7 @@ class Block(Solver):
         if coupled:
             return sections.CoupledSection(objective, state.image, batch)
         if batch is not None:
-            objective = sections.UpToAllRows(objective, state.gradient_memory.intercept, batch)
+            objective = UpToAllRows(objective, state.gradient_memory.intercept, batch)
         return sections.Section(objective, self.partition, state.x, state.image, indices)
 
     def _propose(
@@ -290,12 +291,7 @@ class Block(Solver):
         return self.linearise(self.problem.domain.first_point(dtype))
 
     def resumed(self, state: BlockState) -> BlockState:
-        """The average is the answer, so it must be of this set too. The image may be stale."""
-        if state.average is not None:
-            average = self.starts.Start(state.average.x, None)
-            inside = self.starts.belongs_to(self.problem.domain, average)
-            state = state.replace(feasible_start=state.feasible_start & inside)
-        return state
+        return self.vouched_for(state, state.average.x) if state.average else state
 
     def patience(self, state: BlockState) -> int:
         return min(max(256, 4 * _PASSES_PER_CHECK * self.steps_per_pass), 1 << 27)
@@ -370,6 +366,23 @@ class Block(Solver):
             capacity=capacity,
             review=state.review.replace(crowded=jnp.bool_(False)),
         )
+
+
+def _read(actives: Any, indices: Array) -> Any:
+    """Remainders are large and mostly unused. Then the first stands in, as it is in the cache."""
+    rows = trees.row(actives, indices)
+    if not isinstance(rows, ActiveSet):
+        return rows
+    used = jnp.where(rows.weights[:, -1] > 0, indices, 0)
+    return rows.replace(remainder=trees.row(actives.remainder, used))
+
+
+def _write(actives: Any, indices: Array, rows: Any) -> Any:
+    written = trees.with_rows(actives, indices, rows)
+    if not isinstance(rows, ActiveSet):
+        return written
+    used = jnp.where(rows.weights[:, -1] > 0, indices, len(actives.weights))
+    return written.replace(remainder=trees.with_rows(actives.remainder, used, rows.remainder))
 
 
 def _cached_or_best(
