@@ -78,6 +78,7 @@ class Setting(NamedTuple):
         if self.radii is None:
             return f"step {0.5 / self.lipschitz:g}"
         extras = f", momentum {self.momentum}" * bool(self.momentum) + ", decay" * self.decay
+        extras += ", in-face" * (self.in_face and bool(self.momentum))
         return f"L = {self.lipschitz:g}, radii {self.radii[0]} and {self.radii[1]}{extras}"
 
     def constraints(self, params: dict[str, Any]) -> Any:

@@ -51,7 +51,7 @@ class FaceSteps(Node):
         )
         inputs.require(
             self.face_direction is None or self.knows_faces(domain),
-            f"{name} does not know its faces, as l1 balls, simplices and boxes do. Pass {switch}=False.",
+            f"{name} does not know its faces, as l1 balls and boxes do. Pass {switch}=False.",
         )
 
     def find(
@@ -112,7 +112,7 @@ class FaceSteps(Node):
         )
 
     def modified_gap(self, sets: Sequence[Set], found: Rays, free_norm: Any) -> Array:
-        """Definition 2.1, with C̄ = 2L·diam²: the gap over the diameter, plus the free part's norm."""
+        """Definition 2.1 with C̄ = 2L·diam²: gap over diameter, plus the free part's norm."""
         bound = [
             (ray.gain, rays.diameters(s))
             for s, ray in zip(sets, found, strict=True)

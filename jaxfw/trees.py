@@ -157,7 +157,7 @@ def with_rows(stack: Tree, indices: Array, rows: Tree, axis: int = 0) -> Tree:
     return jax.tree.map(write, stack, rows)
 
 
-def matmul(a: Array, b: Array) -> Array:
+def matmul(a: Array, b: Array | np.ndarray) -> Array:
     """A product at full precision: accelerators round float32 operands by default."""
     return jnp.matmul(a, b, precision="highest")
 
@@ -182,7 +182,7 @@ def sum_rows(stack: Array) -> Array:
 
 
 def running_sum(values: Array) -> Array:
-    """``cumsum`` of a vector. Under vmap on a CPU, products are several times as fast if it is short."""
+    """``cumsum`` of a vector. For many short ones, products are several times as fast on a CPU."""
     if len(values) > _RUN**2 * 4:
         return jnp.cumsum(values)
     runs = jnp.pad(values, (0, -len(values) % _RUN)).reshape(-1, _RUN)

@@ -73,8 +73,7 @@ def test_weights_stay_feasible_over_a_long_float32_run(lipschitz):
         "box": Box(np.full(40, -0.3), 0.7),
     }
     zeros = {name: jnp.zeros(own.shape, jnp.float32) for name, own in constraints.items()}
-    start = sparse_init(KEY, zeros, constraints)
-    start["ball"] *= 3 / jnp.abs(start["ball"]).sum(axis=0)
+    start = sparse_init(KEY, zeros, constraints, fill=1)
 
     @jax.jit
     def run(params, lipschitz):

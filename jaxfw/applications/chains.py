@@ -133,8 +133,8 @@ def _as_sequences(features: Any, dtype: Any = None) -> tuple[_Sequences, np.ndar
     marks = np.zeros((len(rows), len(_MARKS)), rows.dtype)
     marks[:, 0] = marks[ends - lengths, 1] = marks[ends - 1, 2] = 1
     rows = inputs.as_floats(numpy.hstack([rows, marks]), "features", dtype)
-    sequences = _Sequences(rows, *inputs.to_device((ends - lengths, lengths)), int(lengths.max()))
-    return sequences, lengths
+    firsts, counts = inputs.to_device((ends - lengths, lengths))
+    return _Sequences(rows, firsts, counts, int(lengths.max())), lengths
 
 
 def chain_svm(features: Any, labels: Any, l2: Any, *, classes: Any = None) -> Problem:
@@ -182,8 +182,10 @@ def chain_svm(features: Any, labels: Any, l2: Any, *, classes: Any = None) -> Pr
     truth[used] = flat
     pairs = np.zeros((k, k), dtype)
     np.add.at(pairs, (truth[:, :-1][used[:, 1:]], truth[:, 1:][used[:, 1:]]), 1)
-    data = inputs.to_device((flat.astype(np.int32), np.flatnonzero(used).astype(np.int32), pairs))
+    numbers = (flat.astype(np.int32), np.flatnonzero(used).astype(np.int32), pairs)
+    flat, cells, true_pairs = inputs.to_device(numbers)
+    objective = _ChainDual(as_weight(l2, dtype), sequences, flat, cells, true_pairs, classes)
     chains = ChainMarginals(
         sequences.room, k, *inputs.to_device((truth, lengths, np.ones(n, dtype)))
     )
-    return Problem(_ChainDual(as_weight(l2, dtype), sequences, *data, classes), stack_of(chains, n))
+    return Problem(objective, stack_of(chains, n))

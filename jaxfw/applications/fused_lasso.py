@@ -68,7 +68,7 @@ class _SomeTasks(Objective):
         images = jax.vmap(self.whole.image)(x)
         return self.blocks.put(jnp.zeros_like(self.whole.targets), self.indices, images)
 
-    def evaluate(self, x: Array, image: Array | None = None) -> Evaluation:
+    def evaluate(self, x: Array, image: Any = None) -> Evaluation:
         residuals = jax.vmap(self.blocks.take, (None, 0))(image - self.whole.targets, self.indices)
         residuals = jnp.where((self.indices < self.blocks.count)[:, None, None], residuals, 0)
         return Evaluation(jnp.sum(residuals**2) / 2, jax.vmap(self.whole._pulled)(residuals), image)
@@ -170,29 +170,36 @@ def _penalty(
     squares = numpy.pad(numpy.sum(numpy.asarray(Y) ** 2, axis=0), (0, 1))[columns]
     bounds = numpy.sum(squares, axis=1) / (4 * l1)
 
-    def of_edges(chosen: np.ndarray, renamed: np.ndarray) -> tuple[Any, ...]:
-        ends = (np.append(renamed[u], 0)[chosen].astype(np.int32) for u in (tails, heads))
-        weights = np.append(r, 0)[chosen].astype(dtype)
-        return *ends, np.sign(weights), fusion * np.abs(weights)
+    def of_edges(chosen: np.ndarray, renamed: np.ndarray) -> dict[str, Any]:
+        ends = [np.append(renamed[u], 0)[chosen].astype(np.int32) for u in (tails, heads)]
+        own = np.append(r, 0)[chosen].astype(dtype)
+        return {
+            "tails": ends[0],
+            "heads": ends[1],
+            "signs": np.sign(own),
+            "weights": fusion * abs(own),
+        }
 
     members = FusedPenalty(
-        (features, columns.shape[1]),
-        numpy.full(count, l1),
-        *of_edges(edges, places),
-        numpy.where(columns < tasks, bounds[:, None], 0),
-        np.zeros(columns.shape, np.int32),
-        sizes.astype(np.int32),
+        shape=(features, columns.shape[1]),
+        l1=numpy.full(count, l1),
+        bounds=numpy.where(columns < tasks, bounds[:, None], 0),
+        components=numpy.zeros(columns.shape, np.int32),
+        largest=numpy.asarray(sizes, np.int32),
+        **of_edges(edges, places),
     )
-    every = _grouped(np.zeros(len(r), int), 1, len(r))[0][0]
-    fields = (
-        *of_edges(every, np.arange(tasks)),
-        bounds[components],
-        components,
-        np.int32(sizes.max()),
+    whole = FusedComponents(
+        count=count,
+        shape=(features, tasks),
+        l1=l1,
+        bounds=bounds[components],
+        components=components,
+        largest=numpy.asarray(sizes.max(), np.int32),
+        members=members,
+        columns=numpy.asarray(columns),
+        **of_edges(np.arange(max(len(r), 1)), np.arange(tasks)),
     )
-    return inputs.to_device(
-        FusedComponents(count, (features, tasks), l1, *fields, members, columns)
-    )
+    return inputs.to_device(whole)
 
 
 def _grouped(labels: np.ndarray, count: int, padding: int) -> tuple[np.ndarray, np.ndarray]:

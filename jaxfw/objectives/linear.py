@@ -105,7 +105,7 @@ class LinearModel(Sum):
             return None
         columns = self.matrix.take_columns(entries).T
         linear = trees.row(self.linear, entries)
-        return self.replace(matrix=Dense(columns.shape, columns), linear=linear)
+        return self.replace(matrix=Dense((self.row_count, len(entries)), columns), linear=linear)
 
     def shared_hessian(self, directions: Directions) -> Array:
         if isinstance(directions, Axes):

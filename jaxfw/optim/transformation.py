@@ -89,7 +89,8 @@ def frank_wolfe(
             params is not None,
             "params is missing. Frank-Wolfe steps start from it: update(grads, state, params).",
         )
-        leaves, structure = matched(params, constraints), jax.tree.structure(params)
+        leaves = matched(params, constraints)
+        structure: Any = jax.tree.structure(params)
         if momentum is not None:
             updates = jax.tree.map(
                 lambda m, g: g + jnp.asarray(momentum, g.dtype) * (m - g), state.momentum, updates

@@ -23,11 +23,17 @@ def _on_constrained(change: Callable[[int, Leaf], Array], params: Tree, constrai
     return jax.tree.unflatten(jax.tree.structure(params), leaves)
 
 
-def sparse_init(key: Array, params: Tree, constraints: Tree) -> Tree:
+def sparse_init(key: Array, params: Tree, constraints: Tree, *, fill: Any = 0.2) -> Tree:
     """Feasible starting parameters. Free leaves stay as they are.
 
     Under l1 balls or simplices, a layer gets the fewest random edges that give every node one in
     and every input one out. Any other set gives a random vertex.
+
+    Args:
+        key: a ``jax.random.key``.
+        params, constraints: as for ``frank_wolfe``.
+        fill: the share of an l1 ball's radius that its edges use, in (0, 1]. Networks learn more
+            slowly from the boundary.
 
     >>> import jax, jax.numpy as jnp, jaxfw as fw
     >>> params = {"kernel": jnp.ones((6, 4))}
@@ -39,15 +45,18 @@ def sparse_init(key: Array, params: Tree, constraints: Tree) -> Tree:
         hasattr(key, "dtype"), f"key must be a jax.random.key(seed), not {type(key).__name__}."
     )
 
+    fill = inputs.as_scalar(fill, "fill", at_least=0, strict=True)
+    inputs.require(trees.is_traced(fill) or float(fill) <= 1, "fill must be at most 1.")
+
     def start(index: int, leaf: Leaf) -> Array:
         return _start(
-            jax.random.fold_in(key, index), leaf.domain, inputs.float_dtype(leaf.value.dtype)
+            jax.random.fold_in(key, index), leaf.domain, fill, inputs.float_dtype(leaf.value.dtype)
         )
 
     return _on_constrained(start, params, constraints)
 
 
-def _start(key: Array, domain: Any, dtype: Any) -> Array:
+def _start(key: Array, domain: Any, fill: Array, dtype: Any) -> Array:
     stacked = isinstance(domain, Stack)
     block, shape = domain.members if stacked else domain, domain.shape
     if not isinstance(block, L1Ball | Simplex) or not shape:
@@ -59,10 +68,8 @@ def _start(key: Array, domain: Any, dtype: Any) -> Array:
     degrees = jnp.sum(edges, axis=1, keepdims=True)
     budget = jnp.reshape(block.total if isinstance(block, Simplex) else block.radius, (-1, 1))
     weights = edges * budget / (degrees * (1 if stacked else nodes))
-    if isinstance(block, L1Ball):  # No larger than keeps a signal's variance through the layer.
-        weights = jnp.minimum(weights, degrees**-0.5) * jax.random.rademacher(
-            sign_key, edges.shape, dtype
-        )
+    if isinstance(block, L1Ball):
+        weights *= jnp.asarray(fill, dtype) * jax.random.rademacher(sign_key, edges.shape, dtype)
     return jnp.moveaxis(weights.reshape(nodes, *incoming), 0, axis) + 0.0
 
 

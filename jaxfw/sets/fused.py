@@ -127,8 +127,8 @@ class FusedPenalty(AtomicSet):
 
         flows = jnp.clip(memory, -limits, limits)
         start = ((flows, flows), shrunk(fused(flows)), jnp.bool_(True), jnp.int32(0))
-        flows, point, _, _ = lax.while_loop(lambda c: c[2] & (c[3] < _PROX_TURNS), refine, start)
-        return point.T, jnp.nan_to_num(flows[0])
+        last, point, _, _ = lax.while_loop(lambda c: c[2] & (c[3] < _PROX_TURNS), refine, start)
+        return point.T, jnp.nan_to_num(last[0])
 
 
 class FusedComponents(FusedPenalty, Blocks):

@@ -1,7 +1,7 @@
 """Block-coordinate Frank-Wolfe: each step moves B of the N blocks of a product."""
 
 import functools
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -72,7 +72,7 @@ class Block(Solver):
     caches: bool = static()
     caratheodory: bool = static()
 
-    starts = block_starts
+    starts: ClassVar[Any] = block_starts
 
     @property
     def partition(self) -> Partition:
@@ -136,11 +136,11 @@ class Block(Solver):
         moved = partition.map(
             self._move, indices, points, actives, moves, spread(part * sizes, indices)
         )
-        points, actives = zip(*moved, strict=True)
+        new_points, new_actives = zip(*moved, strict=True)
         asked = functools.reduce(jnp.logical_or, [p.asked_oracle for p in proposals])
         state = state.replace(
-            x=partition.put(state.x, indices, points),
-            active=state.active and tuple(map(_write, state.active, indices, actives)),
+            x=partition.put(state.x, indices, new_points),
+            active=state.active and tuple(map(_write, state.active, indices, new_actives)),
             steps=state.steps + 1,
             image=plane.image(sizes, part),
             gaps=trees.with_rows(state.gaps, numbers, gaps),
@@ -316,7 +316,7 @@ class Block(Solver):
     def keeps_atoms(self) -> bool:
         return self.direction.needs_atoms
 
-    def _storage(self) -> list[tuple[int, Tree, Atom]]:
+    def _storage(self) -> list[tuple[Any, ...]]:
         """The count, a point and an atom of the blocks of each group that needs a capacity."""
 
         def of_group(group: Any) -> Any:

@@ -42,7 +42,9 @@ class ProjectedSGD(SampledSolver):
         """
 
         def probe(key: Array) -> Array:
-            batch = self.gradient.batch(self.problem, jnp.int32(0), key, local.gap.dtype)
+            batch = self.gradient.batch(
+                self.objective.row_count, jnp.int32(0), key, local.gap.dtype
+            )
 
             def gradient(point: Tree) -> Tree:
                 return OnBatch(self.objective, intercept, batch).evaluate(point).gradient
