@@ -45,7 +45,7 @@ def charging_errors(problem: fw.Problem, size: int, at_least: int) -> np.ndarray
     ]
     states = [jax.vmap(lambda _, s=solver: s.init())(keys) for solver in solvers]
     errors = np.zeros((len(RULES), _TRIALS, 0))
-    while errors.shape[2] < at_least or not np.all(errors.min(axis=(0, 2)) <= _TARGET):
+    while errors.shape[2] < at_least or not np.all(np.any(errors <= _TARGET, axis=(0, 2))):
         states, more = zip(*map(stretch, solvers, states, itertools.repeat(keys)), strict=True)
         errors = np.concatenate([errors, more], axis=2)
     return errors

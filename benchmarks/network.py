@@ -1,4 +1,6 @@
-"""The in-face paper's table: python -m benchmarks.network mlp|mnist_conv|cifar_conv|cost [method ...]
+"""The in-face paper's table.
+
+python -m benchmarks.network mlp|mnist_conv|cifar_conv|cost [method ...]
 
 Every candidate setting is trained, and one is chosen on the validation rows. Only that one sees
 the test rows.

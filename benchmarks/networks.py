@@ -27,7 +27,7 @@ class Network(NamedTuple):
 
     def init(self, key: jax.Array, example: Any) -> dict[str, Any]:
         """Uniform within ±1 / √inputs, which is PyTorch's default and so the paper's."""
-        shapes, (side, *_, depth) = {}, example.shape
+        shapes, side, depth = {}, len(example), example.shape[-1]
         for i, channels in enumerate(self.channels):
             shapes[f"conv{i}"], side, depth = (5, 5, depth, channels), (side - 4) // 2, channels
         first = side * side * depth if self.channels else example.size

@@ -13,15 +13,15 @@ import numpy as np
 from benchmarks import measure, networks
 from benchmarks.networks import Network, Setting
 
-WIDTH, EPOCHS, TRIALS = 50, 5, 2
+WIDTH, EPOCHS, TRIALS = 50, 8, 2
 SIZES = (100_000, 20_000, 100_000)
 EDGES, RATIOS = (5, 10, 15), (1, 5, 10)
 ACTIVATIONS = {"sigmoid": jax.nn.sigmoid, "ReLU": jax.nn.relu}
-_GRID = [Setting(4.0**power, (10, 10)) for power in (-2, -1, 0, 1, 2)]
+_GRID = [Setting(4.0**power, (radius, radius)) for power in range(5) for radius in (5, 15, 50)]
 CANDIDATES = {
     "in-face": [own._replace(in_face=True) for own in _GRID],
     "Frank-Wolfe": _GRID,
-    "SGD": [own._replace(radii=None) for own in _GRID],
+    "SGD": [Setting(4.0**power) for power in range(5)],
 }
 
 
@@ -48,7 +48,7 @@ def error(network: Network, params: Any, rows: Any) -> float:
 
 
 def tuned(network: Network) -> dict[str, Setting]:
-    """Each method's L, from the validation rows of one more instance."""
+    """Each method's setting, from the validation rows of one more instance."""
     training, validation, _ = generated(network, 10, 10, TRIALS)
 
     def validated(setting: Setting) -> float:

@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -39,12 +38,9 @@ def has_faces(domain: Set) -> bool:
 def _each_block(
     domain: Set, function: Callable[..., Any], points: tuple, *rest: Any, out: bool = False
 ) -> Any:
-    """``function`` of each block's set, its ``points`` and its rows of ``rest``."""
-    if not isinstance(domain, Stack):
-        return function(domain, *points, *rest)
-    axes = (None if domain.alike else 0, *[domain.axis] * len(points), *[0] * len(rest))
-    mapped = jax.vmap(function, axes, domain.axis * out, axis_size=domain.count)
-    return mapped(domain.members, *points, *rest)
+    if isinstance(domain, Stack):
+        return domain.map(function, points, *rest, out=domain.axis * out)
+    return function(domain, *points, *rest)
 
 
 def diameters(domain: Set) -> Array:

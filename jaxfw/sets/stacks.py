@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -67,12 +67,13 @@ class Stack(Blocks):
         first_block = own // after * (self.count * after) + own % after
         return (after * jnp.minimum(indices, self.count - 1)[:, None] + first_block).ravel()
 
-    def _each(self, method: str, *points: Tree, out: Any = 0, **shared: Any) -> Any:
-        def call(block: Set, *own: Tree) -> Any:
-            return getattr(block, method)(*own, **shared)
+    def map(self, function: Callable[..., Any], points: tuple, *rows: Any, out: int = 0) -> Any:
+        """``function`` of each block's set, its parts of ``points``, and its ``rows``."""
+        axes = (None if self.alike else 0, *[self.axis] * len(points), *[0] * len(rows))
+        return jax.vmap(function, axes, out, axis_size=self.count)(self.members, *points, *rows)
 
-        axes = (None if self.alike else 0, *[self.axis] * len(points))
-        return jax.vmap(call, axes, out, axis_size=self.count)(self.members, *points)
+    def _each(self, method: str, *points: Tree, out: int = 0, **shared: Any) -> Any:
+        return self.map(lambda block, *own: getattr(block, method)(*own, **shared), points, out=out)
 
     def _as_point(self, x: Any) -> Tree:
         return as_point(x) if hasattr(self.template(float), "shape") else x

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxfw import control, trees
 from jaxfw.active_set import ActiveSet, Combination
-from jaxfw.blocks import orders, sections, steps
+from jaxfw.blocks import atoms, orders, sections, steps
 from jaxfw.blocks import starts as block_starts
 from jaxfw.blocks.averaging import Average
 from jaxfw.blocks.partition import Partition, PerGroup, spread
@@ -17,17 +17,12 @@ from jaxfw.directions import Direction, Move
 from jaxfw.gradients import Sampled
 from jaxfw.problem import Linearisation
 from jaxfw.sampling import UpToAllRows
-from jaxfw.sets.base import Atom, Set
-from jaxfw.sets.enumerated import EnumeratedSet
+from jaxfw.sets.base import Set
 from jaxfw.solvers.base import Solver, State
 from jaxfw.step_sizes import StepSize
 from jaxfw.trees import Node, Tree, static
 
 _PASSES_PER_CHECK = 16
-_CACHE_SHARES = (
-    0.25,
-    0.01,
-)  # Of their last gap, and of the mean gap, that cached atoms must offer.
 
 
 class Review(Node):
@@ -55,9 +50,7 @@ class BlockState(State):
 class _Proposal(Node):
     move: Move
     vector: Tree
-    plain_slope: Array  # Without the set's penalty.
-    length_squared: Array
-    gap: Array
+    numbers: tuple[Array, ...]  # Slope, limit, slope without the penalty, squared length and gap.
     asked_oracle: Array
 
 
@@ -106,29 +99,18 @@ class Block(Solver):
         indices, plan = self._choose(state, key)
         numbers = partition.numbers(indices)
         points = partition.take(state.x, indices)
-        actives = list(map(_read, state.active or [None] * len(indices), indices))
+        actives = list(map(atoms.read, state.active or [None] * len(indices), indices))
 
         section = self._section(state, indices, key)
         proposals = self._propose(state, section, indices, points, actives)
-        slopes, limits, plain, lengths, gaps = (
-            jnp.concatenate(column)
-            for column in zip(
-                *[
-                    (p.move.slope, p.move.limit, p.plain_slope, p.length_squared, p.gap)
-                    for p in proposals
-                ],
-                strict=True,
-            )
-        )
-        plane = section.plane(indices, [p.vector for p in proposals], plain)
+        columns = jax.tree.map(lambda *u: jnp.concatenate(u), *[p.numbers for p in proposals])
+        slopes, limits, plain_slopes, lengths, gaps = columns
+        plane = section.plane(indices, [p.vector for p in proposals], plain_slopes)
         limits = jnp.where(numbers < partition.count, limits, 0)
         slopes = slopes if plane.correction is None else slopes + plane.correction
         lines = steps.Lines(plane, slopes, limits, lengths, state.scale)
-        choose = (
-            steps.one_for_each
-            if self.step_per_block and self.blocks_per_step > 1
-            else steps.one_for_all
-        )
+        apart = self.step_per_block and self.blocks_per_step > 1
+        choose = steps.one_for_each if apart else steps.one_for_all
         share = self.blocks_per_step / partition.count
         sizes, part, memory = choose(self.step_size, lines, state.step_memory, state.steps, share)
 
@@ -140,7 +122,7 @@ class Block(Solver):
         asked = functools.reduce(jnp.logical_or, [p.asked_oracle for p in proposals])
         state = state.replace(
             x=partition.put(state.x, indices, new_points),
-            active=state.active and tuple(map(_write, state.active, indices, new_actives)),
+            active=state.active and tuple(map(atoms.write, state.active, indices, new_actives)),
             steps=state.steps + 1,
             image=plane.image(sizes, part),
             gaps=trees.with_rows(state.gaps, numbers, gaps),
@@ -206,17 +188,18 @@ class Block(Solver):
             block, g = partition.groups[group].block(index), section.gradient(group, slot, index)
             if self.caches and isinstance(active, ActiveSet):
                 mean_gap = state.review.gap / partition.count
-                atom, asked = _cached_or_best(block, active, g, last_gap, mean_gap)
+                atom, asked = atoms.cached_or_best(block, active, g, last_gap, mean_gap)
             else:
                 atom, asked = block.best_atom(g), jnp.bool_(True)
             move = self.direction.choose(block, x, active, g, atom)
             vector = move.vector(block, x, active)
             gap = jnp.where(asked, jnp.maximum(move.gap, 0), last_gap)
+            plain_slope, length = trees.dot(g, vector), trees.dot(vector, vector)
             return _Proposal(
-                move, vector, trees.dot(g, vector), trees.dot(vector, vector), gap, asked
+                move, vector, (move.slope, move.limit, plain_slope, length, gap), asked
             )
 
-        shared = _Proposal(0, 0, 0, 0, 0, None)  # type: ignore[arg-type]
+        shared = _Proposal(0, 0, 0, None)  # type: ignore[arg-type]
         return [
             jax.vmap(functools.partial(propose, group), 0, shared, "blocks")(
                 lax.iota(jnp.int32, len(rows[0])), *rows
@@ -243,7 +226,8 @@ class Block(Solver):
             elif self.gradient is None:
                 value = objective.value_at(state.x, state.image)
             gap = jnp.sum(state.gaps)
-            crowded = jnp.sum(jnp.where(self._full(state), state.gaps, 0)) > gap / 2
+            full = atoms.full(self.partition, state.active)
+            crowded = jnp.sum(jnp.where(full, state.gaps, 0)) > gap / 2
             likely = gap * jnp.where(2 * gap < last.gap, 2 * gap / last.gap, 1)
             return Review(value + problem.domain.penalty(state.x), gap, likely, crowded)
 
@@ -260,17 +244,6 @@ class Block(Solver):
             memory, _ = self.gradient.follow(problem, state.x, state.gradient_memory, after(1))
             state = state.replace(gradient_memory=memory)
         return state.replace(review=control.update_when(after(1), review, state.review))
-
-    def _full(self, state: BlockState) -> Array:
-        """Which blocks lack room for another atom."""
-
-        def of_group(count: int, active: Any) -> Array:
-            if not isinstance(active, ActiveSet):
-                return jnp.zeros(count, bool)
-            return active.overflowed & (active.weights[:, -1] > 0)
-
-        counts = [group.count for group in self.partition.groups]
-        return jnp.concatenate(list(map(of_group, counts, state.active or [None] * len(counts))))
 
     def is_due(self, state: BlockState, threshold: Any) -> Array:
         passes, position = jnp.divmod(state.steps, self.steps_per_pass)
@@ -316,21 +289,15 @@ class Block(Solver):
     def keeps_atoms(self) -> bool:
         return self.direction.needs_atoms
 
-    def _storage(self) -> list[tuple[Any, ...]]:
-        """The count, a point and an atom of the blocks of each group that needs a capacity."""
-
-        def of_group(group: Any) -> Any:
-            block, dtype = trees.cast(group, self.problem.dtype).block(0), self.problem.dtype
-            if isinstance(block, EnumeratedSet):
-                return None
-            return block.zeros(dtype), block.first_atom(dtype)
-
-        shapes = [(g.count, jax.eval_shape(of_group, g)) for g in self.partition.groups]
-        return [(count, *own) for count, own in shapes if own is not None]
-
     @property
     def largest_useful_capacity(self) -> int:
-        return max((2 * (trees.size(point) + 1) for _, point, _ in self._storage()), default=0)
+        return max(
+            (
+                2 * (trees.size(point) + 1)
+                for _, point, _ in atoms.storage(self.partition, self.problem.dtype)
+            ),
+            default=0,
+        )
 
     @property
     def first_capacity(self) -> int:
@@ -345,7 +312,7 @@ class Block(Solver):
         return sum(
             2 * count * capacity * (trees.nbytes(atom) + itemsize)
             + min(count, self.blocks_per_step) * capacity * trees.nbytes(point)
-            for count, point, atom in self._storage()
+            for count, point, atom in atoms.storage(self.partition, self.problem.dtype)
         )
 
     def is_crowded(self, state: BlockState) -> Array:
@@ -355,49 +322,8 @@ class Block(Solver):
         return state.review.crowded
 
     def grown(self, state: BlockState, capacity: int) -> BlockState:
-        def resized(block: Set, active: Combination) -> Combination:
-            if not isinstance(active, ActiveSet):
-                return active
-            return active.resized(block, capacity).replace(overflowed=jnp.bool_(False))
-
-        partition = self.partition
         return state.replace(
-            active=partition.map(resized, partition.every(), state.active),
+            active=atoms.resized(self.partition, state.active, capacity),
             capacity=capacity,
             review=state.review.replace(crowded=jnp.bool_(False)),
         )
-
-
-def _read(actives: Any, indices: Array) -> Any:
-    """Remainders are large and mostly unused. Then the first stands in, as it is in the cache."""
-    rows = trees.row(actives, indices)
-    if not isinstance(rows, ActiveSet):
-        return rows
-    used = jnp.where(rows.weights[:, -1] > 0, indices, 0)
-    return rows.replace(remainder=trees.row(actives.remainder, used))
-
-
-def _write(actives: Any, indices: Array, rows: Any) -> Any:
-    written = trees.with_rows(actives, indices, rows)
-    if not isinstance(rows, ActiveSet):
-        return written
-    used = jnp.where(rows.weights[:, -1] > 0, indices, len(actives.weights))
-    return written.replace(remainder=trees.with_rows(actives.remainder, used, rows.remainder))
-
-
-def _cached_or_best(
-    block: Set, active: ActiveSet, g: Tree, last_gap: Array, mean_gap: Array
-) -> tuple[Atom, Array]:
-    """The best stored atom, unless the step's blocks promise too little with theirs.
-
-    They decide together, as under vmap the oracle runs for all of them or for none.
-    """
-    scores = active.scores(block, g)
-    # An atom without weight may be left over from another set.
-    stored = jnp.where(active.mask[:-1] | block.atoms_follow_set, scores[:-1], jnp.inf)
-    promise = jnp.maximum(trees.dot(active.weights, scores) - jnp.min(stored), 0)
-    wanted = jnp.maximum(_CACHE_SHARES[0] * last_gap, _CACHE_SHARES[1] * mean_gap)
-    usable = jnp.where(jnp.isfinite(jnp.min(stored)), promise - wanted, -jnp.inf)
-    asked = ~(lax.psum(usable, "blocks") > 0)
-    cached = trees.take(active.atoms, jnp.argmin(stored))
-    return control.when(asked, lambda: block.best_atom(g), cached), asked
