@@ -107,9 +107,8 @@ class FaceSteps(Node):
             best = jnp.arange(g.size).reshape(g.shape) == jnp.argmax(jnp.abs(g))
             return jnp.where(best & (jnp.argmax(peaks) == leaf), g, 0)
 
-        return jax.tree.unflatten(structure, [greedy(*own) for own in enumerate(free)]), jnp.max(
-            peaks
-        )
+        greedy_steps = [greedy(leaf, g) for leaf, g in enumerate(free)]
+        return jax.tree.unflatten(structure, greedy_steps), jnp.max(peaks)
 
     def modified_gap(self, sets: Sequence[Set], found: Rays, free_norm: Any) -> Array:
         """Definition 2.1 with C̄ = 2L·diam²: gap over diameter, plus the free part's norm."""

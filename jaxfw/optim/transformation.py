@@ -96,7 +96,7 @@ def frank_wolfe(
                 lambda m, g: g + jnp.asarray(momentum, g.dtype) * (m - g), state.momentum, updates
             )
         sets = [leaf.domain for leaf in leaves]
-        xs = [leaf.value.astype(inputs.float_dtype(leaf.value.dtype)) for leaf in leaves]
+        xs = list(map(_origin, leaves))
         gs = [
             jnp.asarray(g, x.dtype)
             for g, x in zip(structure.flatten_up_to(updates), xs, strict=True)
@@ -126,6 +126,12 @@ def frank_wolfe(
         )
 
     return optax.GradientTransformation(init, update)
+
+
+def _origin(leaf: Leaf) -> Array:
+    """Where a step starts. A free leaf's is the same from anywhere, and keeps its digits from 0."""
+    x = leaf.value.astype(inputs.float_dtype(leaf.value.dtype))
+    return jnp.zeros_like(x) if isinstance(leaf.domain, Free) else x
 
 
 def _is_inside(leaf: Leaf) -> Any:
