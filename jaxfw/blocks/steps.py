@@ -92,7 +92,7 @@ def _backtrack(lines: Lines, memory: Array) -> Steps:
         line = lines.ray(sizes)
         change, slope = line.change(line.limit)
         bend, length = slope - line.slope, line.length_squared
-        excess = jnp.where(jnp.abs(change) > noise, change - line.slope, bend / 2)
+        excess = jnp.where(jnp.abs(change) <= noise, bend / 2, change - line.slope)
         holds = (excess <= constant * length / 2) | (length == 0)
         measured = jnp.where(jnp.isfinite(bend), jnp.minimum(bend / length, 64 * constant), 0)
         larger = jnp.maximum(2 * jnp.maximum(constant, floor), measured)

@@ -233,7 +233,7 @@ def test_a_pytree_of_sets_is_their_product(method):
     expected = ref.minimum_on_hull(A.T @ A, -A.T @ b, vertices)
     assert_allclose(np.r_[x["mix"], x["rest"][0]], expected, atol=1e-6)
     with pytest.raises(ValueError, match="a set at every leaf"):
-        fw.Problem(loss, {"mix": simplex, "rest": None})
+        fw.Problem(loss, {"mix": simplex, "rest": 3})
 
 
 def test_a_polytope_keeps_float64_where_only_a_block_enables_it():
