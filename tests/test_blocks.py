@@ -182,7 +182,7 @@ def test_the_answer_is_clarabels(build):
     result = fw.solve(solver, tol=1e-11)
     assert_allclose(result.x, best_on_simplices(), atol=1e-5)
     if getattr(solver, "caches", False):
-        assert result.state.oracle_steps < 0.7 * int(result.steps)
+        assert int(result.state.oracle_steps) < 0.7 * int(result.steps)
 
 
 def test_blocks_along_the_last_axis_with_an_intercept_and_a_ridge():
