@@ -57,7 +57,6 @@ def solve_leading(
     size = min(k, _BLOCK)
     blocks = -(-k // size)
     width = blocks * size
-    height = min(width, 2 * _BLOCK)
     count = control.shared_max(control.ceil_div(used, size))
     right = jnp.pad(right, (0, width - k))
     floor = jnp.pad(floor, (0, width - k), constant_values=1)
@@ -72,13 +71,11 @@ def solve_leading(
             [rows, _slice(right, start, size)[:, None], jnp.zeros_like(rows[:, :size])]
         )
 
-        def subtract_group(group: Array, panel: Array) -> Array:
-            first = jnp.minimum(group * height, width - height)
-            done = _slice(upper, first, height)
-            unseen = first + jnp.arange(height, dtype=first.dtype) >= group * height
-            return panel - matmul(jnp.where(unseen, _slice(done, start, size, 1).T, 0), done)
+        def subtract_block(earlier: Array, panel: Array) -> Array:
+            done = _slice(upper, earlier * size, size)
+            return panel - matmul(_slice(done, start, size, 1).T, done)
 
-        panel = lax.fori_loop(0, control.ceil_div(start, height), subtract_group, panel)
+        panel = lax.fori_loop(0, block, subtract_block, panel)
         inverse = _inverse_factor(_slice(panel, start, size, 1), _slice(floor, start, size))
         panel = jnp.hstack([matmul(inverse, panel)[:, : width + 1], inverse])
         return lax.dynamic_update_slice_in_dim(upper, panel, start, 0, allow_negative_indices=False)

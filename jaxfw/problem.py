@@ -153,10 +153,10 @@ def gap_to(domain: Set, x: Tree, gradient: Tree) -> tuple[Atom, Array]:
     """The oracle's atom, and the gap that it certifies."""
     atom, error = domain.oracle(gradient)
     vertex = domain.expand(atom)
-    offset = trees.subtract(x, vertex)
-    gap = trees.dot(gradient, offset) + (domain.penalty(x) - domain.penalty(vertex)) + error
+    fall, size = trees.dot_and_size(gradient, trees.subtract(x, vertex))
+    gap = fall + (domain.penalty(x) - domain.penalty(vertex)) + error
     # A sum that cancels to less than its rounding error proves no more than that error.
-    return atom, jnp.maximum(gap, trees.epsilon(x) * trees.abs_dot(gradient, offset))
+    return atom, jnp.maximum(gap, trees.epsilon(x) * size)
 
 
 def _lacks_shapes(domain: Set) -> bool:

@@ -88,9 +88,19 @@ def dot(a: Tree, b: Tree) -> Array:
     return total(jax.tree.map(of_leaves, a, b))
 
 
-def abs_dot(a: Tree, b: Tree) -> Array:
-    """The size of the terms of ``dot(a, b)``, which sets its rounding error."""
-    return dot(*jax.tree.map(jnp.abs, (a, b)))
+def dot_and_size(a: Tree, b: Tree) -> tuple[Array, Array]:
+    """``dot(a, b)``, and the sum of its terms' magnitudes, which sets its rounding error."""
+
+    def of_leaves(u: Array, v: Array) -> tuple[Array, ...]:
+        sums: Any = ((u * v).ravel(), jnp.abs(u * v).ravel())
+        if may_be_spread():
+            return tuple(map(jnp.sum, sums))
+        while len(sums[0]) > _GROUP:  # Rounding must not grow with the length.
+            sums = fused([jnp.pad(s, (0, -len(s) % _GROUP)).reshape(-1, _GROUP) for s in sums])
+        return fused(sums)
+
+    products, sizes = zip(*map(of_leaves, jax.tree.leaves(a), jax.tree.leaves(b)), strict=True)
+    return total(products), total(sizes)
 
 
 def fused(
@@ -137,7 +147,7 @@ def least(values: Array) -> Array:
 
 def argmin(values: Array) -> Array:
     """The first least entry of a vector."""
-    if not _SHORT < len(values) < 1 << 22:
+    if not _SHORT < len(values) <= _LONG:
         return lax.argmin(values, 0, jnp.int32)
     return _packed(values - least(values), jnp.min)
 

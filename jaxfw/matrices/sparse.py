@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -83,15 +82,18 @@ class Sparse(Matrix):
         k = len(directions.indices)
         first, stop = self._extent(directions.indices)
         sizes = jnp.where(jnp.arange(k, dtype=jnp.int32) < scope.used, stop - first, -1)
-        order = lax.top_k(sizes.astype(jnp.float32), k)[1]
-        walk = self._walk(jax.tree.map(lambda u: u.at[order].get(**UNCHECKED), directions))
+        places = lax.iota(jnp.int32, k)
+        ahead = sizes + (places < places[:, None]).astype(jnp.int32) > sizes[:, None]
+        rank = jnp.sum(ahead, axis=1, dtype=jnp.int32)
+        walk = self._walk(trees.with_rows(directions, rank, directions))
+        tiles = -(-k // _TILE)
 
-        def add_tile(tile: Array, tiles: Array) -> Array:
+        def add_tile(tile: Array, lower: Array) -> Array:
             first = jnp.minimum(tile * _TILE, scope.used)
             block = walk.columns(first, jnp.minimum(first + _TILE, scope.used), _TILE)
             block = block - weighted_mean(block, weights) if centred else block
 
-            def add(tiles: Array, owners: Array, rows: Array, values: Array) -> Array:
+            def add(lower: Array, owners: Array, rows: Array, values: Array) -> Array:
                 values *= weights.at[rows].get(**UNCHECKED)
                 products = trees.total(
                     [
@@ -99,18 +101,21 @@ class Sparse(Matrix):
                         for i in range(SLAB)
                     ]
                 )
-                return tiles.at[owners, tile].add(products, **UNCHECKED)
+                return lower.at[owners * tiles + tile].add(products, **UNCHECKED)
 
-            return walk.fold(add, tiles, first, scope.used)
+            return walk.fold(add, lower, first, scope.used)
 
-        zero = jnp.zeros((k, -(-k // _TILE), _TILE), weights.dtype)
         count = control.shared_max(control.ceil_div(scope.used, _TILE))
-        tiles = lax.fori_loop(0, count, add_tile, zero)
-        rank = lax.top_k(-order.astype(jnp.float32), k)[1]
-        pairs = jnp.maximum(rank[:, None], rank) * (tiles.size // k) + jnp.minimum(
-            rank[:, None], rank
-        )
-        return tiles.ravel().at[pairs].get(**UNCHECKED)
+        lower = lax.fori_loop(0, count, add_tile, jnp.zeros((k * tiles, _TILE), weights.dtype))
+        height = min(k, _TILE)
+
+        def add_rows(tile: Array, gram: Array) -> Array:
+            own = lax.dynamic_slice_in_dim(rank, tile * height, height)[:, None]
+            pairs = jnp.maximum(own, rank) * (tiles * _TILE) + jnp.minimum(own, rank)
+            rows = lower.ravel().at[pairs].get(**UNCHECKED)
+            return lax.dynamic_update_slice_in_dim(gram, rows, tile * height, 0)
+
+        return lax.fori_loop(0, count, add_rows, jnp.zeros((k, k), weights.dtype))
 
     def row_norms_squared(self) -> Array:
         ones = jnp.ones(self.shape[1], self.values.dtype)

@@ -1,6 +1,7 @@
 """What a solver may ask of a set."""
 
 import dataclasses
+import functools
 import inspect
 import numbers
 from collections.abc import Callable
@@ -8,12 +9,14 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxfw import inputs, trees
 from jaxfw.trees import Node, Tree
 
 Atom = Any
+_HEAT = 16
 
 
 def _is_shape(node: Any) -> bool:
@@ -37,8 +40,18 @@ def as_point(x: Any) -> Array:
 
 def largest(scores: Array, count: int) -> Array:
     """The indices of the largest scores, best first, with ties at float32's precision."""
-    # On a CPU, top_k sorts everything unless it is given float32.
-    return lax.top_k(scores.astype(jnp.float32), count)[1]
+    scores = scores.astype(jnp.float32)  # On a CPU, top_k sorts everything in any other dtype.
+    if len(scores) < 4 * _HEAT * count:
+        return lax.top_k(scores, count)[1]
+    # The best scores are in the heats with the best winners.
+    heats = len(scores) // _HEAT
+    firsts = heats * np.arange(_HEAT, dtype=np.int32)
+    winners = functools.reduce(jnp.maximum, [scores[first : first + heats] for first in firsts])
+    finalists = jnp.append(
+        firsts[:, None] + lax.top_k(winners, count)[1],
+        np.arange(_HEAT * heats, len(scores), dtype=np.int32),
+    )
+    return trees.row(finalists, lax.top_k(trees.row(scores, finalists), count)[1])
 
 
 class Set(Node):

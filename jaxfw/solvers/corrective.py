@@ -2,10 +2,11 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfw import control, trees
+from jaxfw import control, matrices, trees
 from jaxfw.active_set import ActiveSet, Combination, Intake, WorkingSet
 from jaxfw.matrices import Axes, Scope
 from jaxfw.objectives import Objective
@@ -80,7 +81,11 @@ class RoundSolver(Solver):
             x = active.with_weights(working.slots, weights_at(size)).point(domain)
             return x, _image(objective, x, working, weights_at(size))
 
-        trial = search(problem, state, local, slope, point_at)
+        def along(gradient: Tree) -> Array:
+            stack = jax.tree.map(lambda u: u[None], gradient)
+            return trees.dot(change, matrices.along(working.directions, stack)[0])
+
+        trial = search(problem, state, local, slope, point_at, along)
         weights, misled = weights_at(trial.size), jnp.abs(trial.bend - predicted) > predicted / 8
         return Round(
             x=trial.x,

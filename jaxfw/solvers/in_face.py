@@ -125,7 +125,7 @@ class InFace(Solver):
             excess = trusted_change(there.value - here.value - slope, bend / 2, noise)
             promise = -slope - (penalty(new) - penalty(x))
             # Rounding alone moves x a little, which no L can undo.
-            floor = 8 * trees.epsilon(x) * trees.abs_dot(here.gradient, x)
+            floor = 8 * trees.epsilon(x) * trees.dot_and_size(here.gradient, x)[1]
             lipschitz = jnp.where((tries == 0) & (promise <= floor), carry[1], lipschitz)
             return new, lipschitz, excess <= 0.75 * jnp.maximum(promise, floor), tries + 1
 

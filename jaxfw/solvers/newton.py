@@ -31,22 +31,23 @@ def search(
     local: Linearisation,
     slope: Array,
     point_at: Callable[[Array], tuple[Tree, Tree]],
+    along: Callable[[Tree], Array],
 ) -> Trial:
     """Go to the model's minimiser, or as far toward it as lowers the objective.
 
     The first try nearly always does, so each try computes the next step's gradient too.
     ``point_at`` maps a share of the way to the point, and to its image or None.
+    ``along`` is a gradient's inner product with the whole way.
     """
-    noise = value_noise(local.value, state.scale)
+    noise, plain_slope = value_noise(local.value, state.scale), along(local.gradient)
 
     def attempt(last: Trial) -> Trial:
         size = last.next_size
         x, image = point_at(size)
         there = problem.linearise(x, image)
-        offset = trees.subtract(x, state.x)
-        bend = trees.dot(trees.subtract(there.gradient, local.gradient), offset)
+        bend = size * (along(there.gradient) - plain_slope)
         # The slope counts the atoms' penalties, which the values leave out.
-        excess = there.value - local.value - trees.dot(local.gradient, offset)
+        excess = there.value - local.value - size * plain_slope
         change = size * slope + trusted_change(excess, bend / 2, noise)
         accepted = ((change <= 1e-4 * size * slope) & jnp.isfinite(there.gap)) | (size == 0)
         shrink = jnp.where(bend > 0, jnp.clip(-size * slope / bend, 0.1, 0.5), 0.1)

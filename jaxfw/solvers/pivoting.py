@@ -1,5 +1,6 @@
 """Newton steps for small problems: minimise the quadratic model over the whole set, by pivots."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -39,7 +40,8 @@ class Pivoting(NewtonSolver):
         def point_at(size: Array) -> tuple[Array, None]:
             return jnp.where(size == 1, target, state.x + size * (target - state.x)), None
 
-        trial = search(self.problem, state, state.local, slope, point_at)
+        along = functools.partial(trees.dot, target - state.x)
+        trial = search(self.problem, state, state.local, slope, point_at, along)
         passes = state.passes + trial.tries.astype(state.passes.dtype)
         active = state.active and state.active.reweighted(domain.decompose(trial.x))
         return state.replace(
