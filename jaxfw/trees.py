@@ -92,12 +92,9 @@ def dot_and_size(a: Tree, b: Tree) -> tuple[Array, Array]:
     """``dot(a, b)``, and the sum of its terms' magnitudes, which sets its rounding error."""
 
     def of_leaves(u: Array, v: Array) -> tuple[Array, ...]:
-        sums: Any = ((u * v).ravel(), jnp.abs(u * v).ravel())
         if may_be_spread():
-            return tuple(map(jnp.sum, sums))
-        while len(sums[0]) > _GROUP:  # Rounding must not grow with the length.
-            sums = fused([jnp.pad(s, (0, -len(s) % _GROUP)).reshape(-1, _GROUP) for s in sums])
-        return fused(sums)
+            return jnp.sum(u * v), jnp.sum(jnp.abs(u * v))
+        return fused([(u * v).ravel(), jnp.abs(u * v).ravel()])
 
     products, sizes = zip(*map(of_leaves, jax.tree.leaves(a), jax.tree.leaves(b)), strict=True)
     return total(products), total(sizes)
@@ -119,6 +116,11 @@ def fused(
         return [kind(u, v) for (kind, _), u, v in zip(kinds, a, b, strict=True)]
 
     starts = [np.asarray(start, u.dtype) for u, (_, start) in zip(arrays, kinds, strict=True)]
+    # Folding a long vector onto itself is vectorised, and keeps rounding from growing with it.
+    while arrays[0].ndim == 1 and len(arrays[0]) > _LONG and not may_be_spread():
+        even = len(arrays[0]) // _RUN * _RUN
+        folded = lax.reduce([u[:even].reshape(_RUN, -1) for u in arrays], starts, merge, (0,))
+        arrays = [jnp.append(head, u[even:]) for head, u in zip(folded, arrays, strict=True)]
     return tuple(lax.reduce(arrays, starts, merge, (arrays[0].ndim - 1,)))
 
 
@@ -147,9 +149,13 @@ def least(values: Array) -> Array:
 
 def argmin(values: Array) -> Array:
     """The first least entry of a vector."""
-    if not _SHORT < len(values) <= _LONG:
+    if len(values) <= _SHORT:
         return lax.argmin(values, 0, jnp.int32)
-    return _packed(values - least(values), jnp.min)
+    if len(values) <= _LONG:
+        return _packed(values - least(values), jnp.min)
+    groups = jnp.pad(values, (0, -len(values) % _GROUP), constant_values=np.inf).reshape(-1, _GROUP)
+    group = lax.argmin(jnp.min(groups, axis=1), 0, jnp.int32)
+    return group * _GROUP + lax.argmin(row(groups, group), 0, jnp.int32)
 
 
 def norm(a: Tree) -> Array:

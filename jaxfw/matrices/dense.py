@@ -21,7 +21,8 @@ from jaxfw.matrices.base import (
 )
 from jaxfw.trees import UNCHECKED, Node, matmul
 
-_CACHE_BYTES = 6 << 20
+_BLOCK_BYTES = 512 << 10
+_CACHE_BYTES = 24 << 20
 _ROWS_PER_PART = 1024
 
 
@@ -50,8 +51,9 @@ class Dense(Matrix):
 
     def sweep(self, x: Array, residual: Residual, y: Any) -> tuple[Array, Array]:
         n, p = self.shape
-        height = max(1, _CACHE_BYTES // (p * x.dtype.itemsize))
-        if n <= 4 * height or trees.may_be_spread():
+        height = max(8, _BLOCK_BYTES // (p * x.dtype.itemsize))
+        in_one_cache = jax.default_backend() == "cpu" and not trees.may_be_spread()
+        if n <= height or trees.nbytes(self) <= _CACHE_BYTES or not in_one_cache:
             return super().sweep(x, residual, y)
 
         # Both products use a block of rows while it is in the cache, so memory is read once.

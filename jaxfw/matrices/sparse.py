@@ -218,7 +218,10 @@ class _Walk(Node):
 
         def add(out: Array, owners: Array, rows: Array, values: Array) -> Array:
             places = jnp.clip(owners - first, 0, width - 1)[:, None]
-            return out.at[rows, places].add(values, **UNCHECKED)
+            if out.size >= 1 << 31:
+                return out.at[rows, places].add(values, **UNCHECKED)
+            flat = out.ravel().at[rows * width + places]  # Faster, while an int32 can number it.
+            return flat.add(values, **UNCHECKED).reshape(out.shape)
 
         zero = jnp.zeros((self.matrix.shape[0], width), self.lengths.dtype)
         return self.fold(add, zero, first, stop)

@@ -145,7 +145,7 @@ class Solver(Node):
         """``linearise`` at the set's default start."""
         problem = self.problem
         x = problem.domain.first_point(dtype)
-        if not (problem.domain.starts_at_origin and problem.objective.reads_columns):
+        if not problem.domain.starts_at_origin:
             return problem.linearise(x)
         image = jax.eval_shape(problem.objective.image, x)
         return problem.linearise(x, jax.tree.map(jnp.zeros_like, image))
