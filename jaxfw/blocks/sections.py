@@ -69,6 +69,10 @@ def image_of(problem: Problem, x: Tree) -> Tree:
     return objective.aggregate(x) if is_coupled(problem) else objective.image(x)
 
 
+def aggregate_size(problem: Problem) -> int:
+    return jax.eval_shape(image_of, problem, problem.domain.template(problem.dtype)).size
+
+
 def linearise(problem: Problem, x: Tree) -> Linearisation:
     """On a coupled objective a few blocks at a time, which leaves out the gradient and the atom."""
     if not is_coupled(problem):
@@ -91,11 +95,18 @@ def linearise(problem: Problem, x: Tree) -> Linearisation:
 
 
 class CoupledSection:
-    """A ``Coupled`` objective. A ``batch`` of its aggregate's entries may stand in for them all."""
+    """A ``Coupled`` objective. A ``batch`` of its aggregate's entries may stand in for them all.
 
-    def __init__(self, objective: Any, aggregate: Array, batch: Batch | None = None) -> None:
+    The blocks may be shown another aggregate, which moves ``boldness`` times less.
+    """
+
+    def __init__(
+        self, objective: Any, aggregate: Array, seen: Array, boldness: Any, batch: Batch | None
+    ) -> None:
         self.objective, self.aggregate = objective, aggregate
-        self.pull, self.is_sampled = objective.weight * aggregate, batch is not None
+        self.curvature = objective.weight / boldness
+        self.pull = self.whole_pull = objective.weight * seen
+        self.is_sampled = batch is not None
         if batch is not None:
 
             def sampled() -> Array:
@@ -119,11 +130,11 @@ class _CoupledPlane(Plane):
     def __init__(
         self, section: CoupledSection, indices: Array, directions: Tree, slopes: Array
     ) -> None:
-        self.weight, self.aggregate = section.objective.weight, section.aggregate
+        self.weight, self.aggregate = section.curvature, section.aggregate
         self.changes = jax.vmap(section.objective.block_change)(directions, indices)
         self.value, self.slopes = jnp.zeros_like(self.weight), slopes
         if section.is_sampled:  # Line 13 of that algorithm uses all of w.
-            self.correction = matmul(self.changes, self.weight * self.aggregate - section.pull)
+            self.correction = matmul(self.changes, section.whole_pull - section.pull)
             self.slopes += self.correction
 
     def along(self, sizes: Array) -> Callable[[Array], tuple[Array, Array]]:

@@ -106,11 +106,16 @@ def block_pairwise(
     capacity: int | None = None,
     caratheodory: bool = False,
     active_set: bool = True,
+    accelerate: bool = False,
 ) -> Solver:
     """``block_away_step`` with pairwise steps, which usually needs fewer.
 
     With ``active_set=False`` it stores no atoms, and takes weight from the worst vertex of the
     face that a block is on. Simplices, capped simplices and boxes know their faces.
+
+    ``accelerate=True`` takes longer steps, on an augmented Lagrangian. It is for an SVM with more
+    examples than weights, where it saves most of a long run's passes. Value and gap then fall over
+    cycles of eight passes, but may rise within one.
 
     >>> import jaxfw as fw
     >>> problem = fw.Problem(lambda x: (x**2).sum(), fw.sets.repeat(fw.sets.Simplex(4), 3))
@@ -119,7 +124,12 @@ def block_pairwise(
     """
     options = (blocks_per_step, step_size, order, average, True)
     pairwise = pairwise_direction(problem, active_set)
-    return _assemble(problem, pairwise, *options, gradient, cache, capacity, caratheodory)
+    inputs.require(
+        not accelerate or sections.is_coupled(problem),
+        "accelerate needs an SVM on dense data, or EV charging. Leave it out.",
+    )
+    solver = _assemble(problem, pairwise, *options, gradient, cache, capacity, caratheodory)
+    return solver.replace(accelerates=bool(accelerate))
 
 
 def _assemble(
@@ -175,9 +185,7 @@ def _usual(problem: Problem) -> int:
     """Enough blocks to spread a step's fixed cost over, if they can be read by themselves."""
     partition = Partition(problem.domain)
     if sections.is_coupled(problem):
-        point = problem.domain.template(problem.dtype)
-        entries = jax.eval_shape(sections.image_of, problem, point).size
-        return min(partition.count, 16 if entries > 512 else 64)
+        return min(partition.count, 16 if sections.aggregate_size(problem) > 512 else 64)
     few = np.zeros(min(partition.count, 8), np.int32)
     narrow = len(partition.groups) == 1 and jax.eval_shape(
         lambda objective, group: objective.on_blocks(group, few),

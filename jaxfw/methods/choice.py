@@ -3,7 +3,7 @@
 import jax
 
 from jaxfw import trees
-from jaxfw.blocks import sections
+from jaxfw.blocks import acceleration, sections
 from jaxfw.blocks.partition import Partition
 from jaxfw.face_steps import FaceSteps
 from jaxfw.methods.assembly import require_problem
@@ -33,7 +33,8 @@ def automatic(problem: Problem) -> Solver:
     if domain.has_free:
         return in_face(problem, face_steps=all(map(FaceSteps.knows_faces, factors_of(domain)[0])))
     if sections.is_coupled(problem):
-        return block_pairwise(problem, order="gap", active_set=not domain.offers("face_lmo"))
+        keeps_atoms, bold = not domain.offers("face_lmo"), acceleration.pays(problem)
+        return block_pairwise(problem, order="gap", active_set=keeps_atoms, accelerate=bold)
     if domain.has_prox:
         return accelerated_gradient(problem)
     if _is_small(problem) and _has_second_derivative(problem):

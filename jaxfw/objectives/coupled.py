@@ -33,6 +33,10 @@ class Coupled(Objective):
         """Whether one block is cheap to read."""
         return True
 
+    @property
+    def has_cost(self) -> bool:
+        return type(self).cost is not Coupled.cost
+
     def aggregate(self, x: Tree) -> Array:
         raise NotImplementedError
 

@@ -11,6 +11,7 @@ from jaxfw import control, trees
 from jaxfw.active_set import ActiveSet, Combination
 from jaxfw.blocks import atoms, orders, sections, steps
 from jaxfw.blocks import starts as block_starts
+from jaxfw.blocks.acceleration import Acceleration
 from jaxfw.blocks.averaging import Average
 from jaxfw.blocks.partition import Partition, PerGroup, spread
 from jaxfw.directions import Direction, Move
@@ -45,6 +46,7 @@ class BlockState(State):
     step_memory: Array
     gradient_memory: Any
     oracle_steps: Array  # Those that cached atoms did not serve.
+    acceleration: Acceleration | None = None
 
 
 class _Proposal(Node):
@@ -64,6 +66,7 @@ class Block(Solver):
     averages: bool = static()
     caches: bool = static()
     caratheodory: bool = static()
+    accelerates: bool = static(default=False)
 
     starts: ClassVar[Any] = block_starts
 
@@ -89,6 +92,9 @@ class Block(Solver):
             step_memory=jnp.zeros_like(local.gap),
             gradient_memory=self.gradient and self.gradient.init(self.problem, common.x, local),
             oracle_steps=zero,
+            acceleration=Acceleration.at(local.image, local.value, self.steps_per_pass)
+            if self.accelerates
+            else None,
         )
 
     def advance(self, state: BlockState, key: Array | None) -> BlockState:
@@ -120,11 +126,13 @@ class Block(Solver):
         )
         new_points, new_actives = zip(*moved, strict=True)
         asked = functools.reduce(jnp.logical_or, [p.asked_oracle for p in proposals])
+        image = plane.image(sizes, part)
         state = state.replace(
             x=partition.put(state.x, indices, new_points),
             active=state.active and tuple(map(atoms.write, state.active, indices, new_actives)),
             steps=state.steps + 1,
-            image=plane.image(sizes, part),
+            image=image,
+            acceleration=state.acceleration and state.acceleration.trailing(image, state.steps),
             gaps=trees.with_rows(state.gaps, numbers, gaps),
             plan=plan,
             average=state.average
@@ -166,7 +174,10 @@ class Block(Solver):
                 rows, state.steps, jax.random.fold_in(key, 1), state.scale.dtype
             )
         if coupled:
-            return sections.CoupledSection(objective, state.image, batch)
+            bold = state.acceleration
+            seen = bold.seen(state.image, state.steps) if bold else state.image
+            boldness = bold.boldness(state.steps) if bold else 1
+            return sections.CoupledSection(objective, state.image, seen, boldness, batch)
         if batch is not None:
             objective = UpToAllRows(objective, state.gradient_memory.intercept, batch)
         return sections.Section(objective, self.partition, state.x, state.image, indices)
@@ -218,8 +229,9 @@ class Block(Solver):
         """At the end of a pass, do what takes O(N)."""
         problem, per_pass = self.problem, self.steps_per_pass
 
-        def review(last: Review) -> Review:
+        def review(old: tuple[Review, Any]) -> tuple[Review, Any]:
             objective: Any = problem.objective
+            last, bold = old
             value = last.value  # Where rows are sampled, it would cost a pass over them.
             if sections.is_coupled(problem):
                 value = objective.value_with(state.x, state.image)
@@ -229,7 +241,9 @@ class Block(Solver):
             full = atoms.full(self.partition, state.active)
             crowded = jnp.sum(jnp.where(full, state.gaps, 0)) > gap / 2
             likely = gap * jnp.where(2 * gap < last.gap, 2 * gap / last.gap, 1)
-            return Review(value + problem.domain.penalty(state.x), gap, likely, crowded)
+            value += problem.domain.penalty(state.x)
+            bold = bold and bold.judged(value, state.steps, state.scale)
+            return Review(value, gap, likely, crowded), bold
 
         def after(passes: int) -> Array:
             return lax.rem(state.steps, jnp.int32(passes * per_pass)) == 0
@@ -243,11 +257,13 @@ class Block(Solver):
         if self.gradient is not None:
             memory, _ = self.gradient.follow(problem, state.x, state.gradient_memory, after(1))
             state = state.replace(gradient_memory=memory)
-        return state.replace(review=control.update_when(after(1), review, state.review))
+        latest, bold = control.update_when(after(1), review, (state.review, state.acceleration))
+        return state.replace(review=latest, acceleration=bold)
 
     def is_due(self, state: BlockState, threshold: Any) -> Array:
         passes, position = jnp.divmod(state.steps, self.steps_per_pass)
-        promising = ~(state.review.likely_gap > threshold(state.review.value))
+        noise = state.acceleration.boldness(state.steps - 1) ** 2 if state.acceleration else 1
+        promising = ~(noise * state.review.likely_gap > threshold(state.review.value))
         spaced = passes % jnp.clip(passes // _PASSES_PER_CHECK, 1, 2) == 0
         return (position == 0) & ((promising & spaced) | (passes % _PASSES_PER_CHECK == 0))
 
