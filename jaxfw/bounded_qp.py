@@ -118,7 +118,8 @@ def _steepness(basis: _Basis, bounds: Bounds) -> Array:
 def _times(hessian: Array, entries: Array, amounts: Array) -> Array:
     """The product with a vector of few non-zeros. Written out, it is one kernel for a batch."""
     if len(entries) > _ROOMS[0]:
-        return matmul(amounts, row(hessian, entries))
+        written_out = jnp.zeros(len(hessian), amounts.dtype).at[entries].add(amounts, mode="drop")
+        return matmul(written_out, hessian)
     return trees.total([amounts[i] * row(hessian, entries[i]) for i in range(len(entries))])
 
 

@@ -92,8 +92,8 @@ def dot_and_size(a: Tree, b: Tree) -> tuple[Array, Array]:
     """``dot(a, b)``, and the sum of its terms' magnitudes, which sets its rounding error."""
 
     def of_leaves(u: Array, v: Array) -> tuple[Array, ...]:
-        if may_be_spread():
-            return jnp.sum(u * v), jnp.sum(jnp.abs(u * v))
+        if u.size <= _LONG or may_be_spread():
+            return dot(u, v), dot(jnp.abs(u), jnp.abs(v))
         return fused([(u * v).ravel(), jnp.abs(u * v).ravel()])
 
     products, sizes = zip(*map(of_leaves, jax.tree.leaves(a), jax.tree.leaves(b)), strict=True)
