@@ -14,7 +14,7 @@ from jaxfw.matrices.slabs import SLAB, transpose_on_host, transpose_traced
 from jaxfw.trees import CLIPPED, UNCHECKED, Node
 
 _SLABS_PER_TURN = 512
-_PIECES = 4
+_PIECES = 2
 _TILE = 32
 
 

@@ -24,7 +24,7 @@ FIRST_PARTS = 8
 
 class CorrectiveState(State):
     local: Linearisation
-    atom_count: Array
+    atom_count: Array  # The active ones, and a margin while their number is shooting up.
     sample_parts: Array  # How much of a tall matrix the Hessian reads.
 
 
@@ -87,12 +87,15 @@ class RoundSolver(Solver):
 
         trial = search(problem, state, local, slope, point_at, along)
         weights, misled = weights_at(trial.size), jnp.abs(trial.bend - predicted) > predicted / 8
+        count = working.left_out + jnp.sum(weights > 0, dtype=jnp.int32)
+        if isinstance(domain, EnumeratedSet):  # Where every atom took weight, more will want to.
+            count += jnp.where(count >= working.used - working.used // 32, count // 3, 0)
         return Round(
             x=trial.x,
             active=active.with_weights(working.slots, weights),
             local=trial.local,
             evaluations=trial.tries,
-            atom_count=working.left_out + jnp.sum(weights > 0, dtype=jnp.int32),
+            atom_count=count,
             sample_parts=jnp.minimum(jnp.where(misled, 4, 1) * state.sample_parts, 1 << 16),
         )
 
@@ -137,7 +140,7 @@ class RoundSolver(Solver):
         if isinstance(state.active, ActiveSet):
             return super().overflowed(state)
         has_all = state.capacity == len(state.active.weights)
-        return (state.atom_count >= state.capacity) & (not has_all)
+        return (state.active.count >= state.capacity) & (not has_all)
 
 
 class Corrective(NewtonSolver, RoundSolver):
