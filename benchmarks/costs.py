@@ -11,15 +11,17 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy.special import expit
 
 import jaxfw as fw
 from benchmarks import data, many, measure, workloads
 
 
-def _race(name: str, ours: Any, other: Any) -> None:
-    times = measure.race({"ours": ours, "other": other}, 9)
-    seconds = (measure.duration(statistics.median(own)) for own in times.values())
+def _race(name: str, ours: Any, other: Any, repeats: int = 1) -> None:
+    def repeated(run: Any) -> Any:
+        return lambda: [jax.block_until_ready(run()) for _ in range(repeats)]
+
+    times = measure.race({"ours": repeated(ours), "other": repeated(other)}, 9)
+    seconds = (measure.duration(statistics.median(own) / repeats) for own in times.values())
     measure.print_row(name, *seconds, f"{measure.ratio(times, 'ours', 'other'):.2f}")
 
 
@@ -48,27 +50,24 @@ def derivatives() -> None:
 
 
 def gradients() -> None:
-    """A logistic loss's value and gradient as accelerated steps take it, beside NumPy or SciPy."""
+    """A least-squares gradient as accelerated steps take it, beside its two products by hand."""
     measure.print_header("data", "jaxfw", "NumPy or SciPy", "ratio")
     A, b = data.tall()
     wide = np.random.default_rng(0).normal(size=(4000, 5000))
-    sets = {
-        "dense, 463,715 × 90": (A, np.sign(b)),
-        "dense, 4,000 × 5,000": (wide, np.sign(b[:4000])),
-    }
-    evaluate = jax.jit(lambda objective, x: objective.evaluate(x))
+    sets = {"dense, 463,715 × 90": (A, b), "dense, 4,000 × 5,000": (wide, b[:4000])}
+    sets |= {name: data.text(name) for name in ("classic", "reviews", "news20")}
+    ours = jax.jit(lambda objective, x: objective.evaluate(x).gradient)
 
     def by_hand(X: Any, y: np.ndarray, x: np.ndarray) -> np.ndarray:
-        return (-y * expit(-y * (X @ x))) @ X
+        return (X @ x - y) @ X
 
-    for name, (X, y) in (
-        sets | {n: data.text(n) for n in ("classic", "reviews", "news20")}
-    ).items():
+    for name, (X, y) in sets.items():
         x = np.full(X.shape[1], 0.01)
-        problem = fw.Problem(fw.objectives.logistic(X, y), fw.sets.L1Ball(len(x), 1))
-        objective = fw.accelerated_gradient(problem).problem.objective
-        ours = functools.partial(evaluate, objective, jax.device_put(x))
-        _race(name, ours, functools.partial(by_hand, X, y, x))
+        problem = fw.Problem(fw.objectives.least_squares(X, y), fw.sets.L1Ball(len(x), 1))
+        arguments = fw.accelerated_gradient(problem).problem.objective, jax.device_put(x)
+        np.testing.assert_allclose(len(y) * ours(*arguments), by_hand(X, y, x), 1e-9, 1e-9)
+        runs = functools.partial(ours, *arguments), functools.partial(by_hand, X, y, x)
+        _race(name, *runs, repeats=10)
 
 
 def _first_call(name: str) -> float:
@@ -78,7 +77,10 @@ def _first_call(name: str) -> float:
 def start() -> None:
     """The import, and a first call with JAX's persistent cache empty and then filled."""
     code = "import time, jax; t = time.time(); import jaxfw; print(time.time() - t)"
-    seconds = [float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5)]
+    with tempfile.TemporaryDirectory() as folder:  # The first run leaves bytecode, as pip would.
+        variables = os.environ | {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": folder}
+        command = [sys.executable, "-c", code]
+        seconds = [float(subprocess.check_output(command, env=variables)) for _ in range(8)][1:]
     print(f"import jaxfw adds {statistics.median(seconds):.2f} s to import jax.\n")
     measure.print_header("first call", "first process", "second process")
     for name in ("text: reviews, radius 100", "frontier: 85 assets"):

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from jaxfw import extras, inputs, methods, trees
-from jaxfw.methods.relay import Relay
 from jaxfw.problem import Problem
 from jaxfw.solvers.base import Solver, State
 
@@ -66,8 +65,8 @@ def restore(path: str | os.PathLike[str], solver: Problem | Solver, x0: Any = No
     """
     folder = pathlib.Path(path).absolute()
     inputs.require(folder.is_dir(), f"path {folder} is no folder. Pass the one given to save.")
-    relay = Relay.around(solver) if isinstance(solver, Problem) else None
-    solver = methods.solver_for(solver).shaped_like(x0)
+    solver, relay = methods.solver_for(solver)
+    solver = solver.shaped_like(x0)
     with _orbax().StandardCheckpointer() as checkpointer:
         found: Any = (folder / "_CHECKPOINT_METADATA").exists() and checkpointer.metadata(folder)
         facts: Any = found and (found.custom_metadata or {}).get("jaxfw")

@@ -67,8 +67,6 @@ def call_traced(function: Callable[..., Tree], *args: Tree) -> Tree:
 
 def agreed(*numbers: float) -> list[Any]:
     """The largest of each number over the processes, so that they all decide alike."""
-    if jax.process_count() == 1:
-        return list(numbers)
     from jax.experimental import multihost_utils
 
     return multihost_utils.process_allgather(np.array(numbers, np.float32)).max(axis=0).tolist()

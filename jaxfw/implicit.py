@@ -14,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Primitive
 from jax.flatten_util import ravel_pytree
 from jax.interpreters import ad, batching, mlir
 
@@ -101,7 +100,7 @@ def _tangent(evaluate: Any, numbers: _Numbers, solved: _Solved, changes: _Number
     else:
         x, intercept = _along(functools.partial(face.answer, z), numbers, changes)[1]
         refuse = functools.partial(
-            _refusal.bind,
+            _refusal().bind,
             message=f"Over a {kind}, fw.solve has a derivative only of result.value, by jax.grad. "
             "For any other use, wrap its inputs in jax.lax.stop_gradient.",
         )
@@ -264,10 +263,15 @@ def _refuse(*_: Any, message: str) -> Any:
     raise NotImplementedError(message)
 
 
-# A tangent that raises only if it is used, so that the value's derivative can still be had.
-_refusal = Primitive("jaxfw_no_derivative")
-_refusal.def_impl(_refuse)
-_refusal.def_abstract_eval(lambda tangent, message: tangent)
-mlir.register_lowering(_refusal, _refuse)
-ad.deflinear2(_refusal, _refuse)
-batching.defvectorized(_refusal)
+@functools.cache
+def _refusal() -> Any:
+    """A tangent that raises only if it is used, so that the value's derivative can still be had."""
+    from jax.extend.core import Primitive  # A sixth of the time to import all of jaxfw.
+
+    refusal = Primitive("jaxfw_no_derivative")
+    refusal.def_impl(_refuse)
+    refusal.def_abstract_eval(lambda tangent, message: tangent)
+    mlir.register_lowering(refusal, _refuse)
+    ad.deflinear2(refusal, _refuse)
+    batching.defvectorized(refusal)
+    return refusal

@@ -100,18 +100,14 @@ def _inverse_factor(block: Array, floor: Array) -> Array:
     rows = np.arange(size, dtype=np.int32)[:, None]
 
     def eliminate(index: Array, table: Array) -> Array:
-        row = _at(table, index)
-        pivot = jnp.maximum(jnp.abs(_at(row, index)), _at(floor, index))
+        row = _slice(table, index, 1)[0]
+        pivot = jnp.maximum(jnp.abs(_slice(row, index, 1)), _slice(floor, index, 1))
         row /= jnp.sqrt(pivot)
         below = jnp.where(rows > index, table - row[:size, None] * row, table)
         return jnp.where(rows == index, row, below)
 
     table = jnp.hstack([block, np.eye(size, dtype=block.dtype)])
     return lax.fori_loop(jnp.int32(0), jnp.int32(size), eliminate, table)[:, size:]
-
-
-def _at(array: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
 def _slice(array: Array, start: Array, size: int, axis: int = 0) -> Array:

@@ -81,7 +81,8 @@ def solve(
     inputs.require(
         callback is None or callable(callback), f"callback must be a function, not {callback!r}."
     )
-    solver = methods.solver_for(problem, state)
+    solver, relay = methods.solver_for(problem)
+    solver = relay.owner(state) if relay else solver
     _check_start(x0, state, warm_start)
     key = _as_key(key)
     solver = solver.shaped_like(getattr(state or warm_start, "x", x0))
@@ -102,7 +103,7 @@ def solve(
             if not start.reads_traced(own, first):
                 inputs.require(x0 is None or first.feasible_start, OUTSIDE)
                 inputs.require(state is None or first.feasible_start, _STATE_OUTSIDE)
-                relay = None if isinstance(problem, Solver) else Relay.around(own.problem)
+                relay = relay and Relay(devices.left_to_xla(relay.rounds))
                 supervisor = Supervisor(own, key, limits, bool(progress), callback, deadline, relay)
                 return restored(_warned(supervisor.finish(driver.first_run(own, first, size))))
 

@@ -133,7 +133,7 @@ class Supervisor:
         if int(run.check.steps) < int(run.steps):
             limits = self.limits.replace(max_steps=np.asarray(run.steps))
             run = self._advance(run, limits, Pause(NEVER, 1, False))
-        if int(run.check.status) in (RUNNING, Status.STEP_LIMIT):
+        if int(run.check.status) in (RUNNING, Status.STEP_LIMIT, Status.CAPACITY_TOO_SMALL):
             run = run.replace(check=run.check.replace(status=jax.device_put(np.int32(status))))
         return self._result(run)
 

@@ -42,7 +42,8 @@ class Node(_Declared):
     """
 
     def __init_subclass__(cls) -> None:
-        dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in vars(cls))(cls)
+        needs_init = "__init__" not in vars(cls)
+        dataclasses.dataclass(frozen=True, eq=False, repr=False, init=needs_init)(cls)
         fields = dataclasses.fields(cls)
         fixed = [f.name for f in fields if f.metadata.get("static") or f.name == "shape"]
         dynamic = [f.name for f in fields if f.name not in fixed]
@@ -60,6 +61,10 @@ class Node(_Declared):
             return node
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    def __repr__(self) -> str:
+        shown = (f"{f.name}={getattr(self, f.name)!r}" for f in dataclasses.fields(self) if f.repr)
+        return f"{type(self).__name__}({', '.join(shown)})"
 
     def _fill(self, **fields: Any) -> None:
         vars(self).update(fields)

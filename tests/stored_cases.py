@@ -28,6 +28,13 @@ SOLVERS = {
     "block": lambda: fw.block_pairwise(
         fw.applications.chain_svm(np.split(A, 8), np.split(B > 0, 8), 0.1), blocks_per_step=2
     ),
+    "bold_block": lambda: fw.block_pairwise(
+        fw.applications.binary_svm(A, B > 0, 0.1), blocks_per_step=8, accelerate=True
+    ),
+    "sampled_corrective": lambda: fw.corrective(
+        on(fw.sets.L1Ball(6, 2)), gradient=fw.gradients.Sampled()
+    ),
+    "projected_sgd": lambda: fw.projected_sgd(on(fw.sets.L1Ball(6, 2))),
 }
 
 

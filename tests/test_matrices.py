@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxfw as fw
 from jaxfw import matrices, trees
+from jaxfw.sets.base import largest
 from tests import references as ref
 
 ROWS = np.array([[1, 0, 0], [0, 0, 2], [0, 0, 0]])
@@ -175,3 +176,15 @@ def test_the_packed_argmin_is_exact(dtype, n):
     rows[::2, 3] = np.inf
     assert np.array_equal(jax.vmap(trees.argmin)(rows), rows.argmin(axis=1))
     assert np.array_equal(jax.vmap(trees.least)(rows), rows.min(axis=1))
+
+
+@pytest.mark.parametrize("n", [4097, 70_003])
+def test_long_reductions_miss_no_entry(n):
+    for place in (0, n // 2, n - 1):
+        values = np.random.default_rng(place).normal(size=n)
+        values[place], values[place - 1] = 9, -9
+        found = trees.fused([values], [values], [values])
+        assert_allclose(found, [values.sum(), -9, 9], atol=1e-10)
+        assert_allclose(trees.dot_and_size(values, -values), np.array([-1, 1]) * (values @ values))
+        wanted = np.argsort(-values)[:20]
+        assert np.array_equal(largest(jax.numpy.asarray(values), 20), wanted)

@@ -49,6 +49,13 @@ def test_a_time_limit_ends_between_checks_with_a_fresh_gap():
     assert fw.solve(PROBLEM, time_limit=0).converged
 
 
+def test_a_run_that_is_cut_short_says_so_even_if_its_slots_are_full():
+    problem = fw.Problem(PROBLEM.objective, fw.sets.L2Ball(8, 0.5))
+    solver = fw.pairwise(problem, capacity=2, gradient=fw.gradients.Sampled(batch_size=1))
+    result = ref.quietly(solver, time_limit=0, **FOREVER)
+    assert result.state.active.overflowed and result.status == fw.Status.TIME_LIMIT
+
+
 def test_ctrl_c_leaves_a_state_that_goes_on_exactly():
     ref.quietly(ENDLESS, tol=0, max_steps=1)
     timer = threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT))

@@ -3,13 +3,12 @@
 from jaxfw.methods.choice import automatic
 from jaxfw.methods.relay import Relay
 from jaxfw.problem import Problem
-from jaxfw.solvers.base import Solver, State
+from jaxfw.solvers.base import Solver
 
 
-def solver_for(given: Problem | Solver, state: State | None = None) -> Solver:
-    """The method that was named, or else the automatic choice to start or to go on with."""
+def solver_for(given: Problem | Solver) -> tuple[Solver, Relay | None]:
+    """The method that was named, or else the automatic choice and any turns that it takes."""
     if isinstance(given, Solver):
-        return given
+        return given, None
     solver = automatic(given)
-    relay = None if state is None else Relay.around(given)
-    return relay.owner(state) if relay else solver
+    return solver, Relay.around(solver)

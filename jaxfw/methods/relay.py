@@ -3,9 +3,7 @@
 import dataclasses
 import functools
 
-from jaxfw.methods.choice import automatic
 from jaxfw.methods.projected import accelerated_gradient
-from jaxfw.problem import Problem
 from jaxfw.sets.enumerated import EnumeratedSet
 from jaxfw.solvers.accelerated import AcceleratedState
 from jaxfw.solvers.base import Solver, State
@@ -30,12 +28,11 @@ class Relay:
         return accelerated_gradient(self.rounds.problem)
 
     @classmethod
-    def around(cls, problem: Problem) -> "Relay | None":
-        """For a problem on which the automatic choice takes turns."""
-        if not (isinstance(problem.domain, EnumeratedSet) and problem.domain.offers("project")):
-            return None
-        solver = automatic(problem)
-        return cls(solver) if isinstance(solver, Corrective) else None
+    def around(cls, solver: Solver) -> "Relay | None":
+        """For an automatic choice that can take turns."""
+        domain = solver.problem.domain
+        projects = isinstance(domain, EnumeratedSet) and domain.offers("project")
+        return cls(solver) if projects and isinstance(solver, Corrective) else None
 
     def owner(self, state: State | None) -> Solver:
         return self.steps if isinstance(state, AcceleratedState) else self.rounds

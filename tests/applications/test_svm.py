@@ -121,6 +121,36 @@ def test_binary_agrees_with_clarabel(form):
         assert np.array_equal(model.predict(form(A)), np.where(A @ model.weights > 0, high, low))
 
 
+def test_bold_steps_reach_clarabels_optimum_in_fewer_passes():
+    rng = np.random.default_rng(1)
+    X = rng.normal(size=(200, 10))
+    signs = np.sign(X.sum(axis=1) + rng.normal(size=200))
+    outputs = [[(y * a, 1), (0 * a, 0)] for a, y in zip(X, signs, strict=True)]
+    problem = binary_svm(X, signs, 1e-3)
+    bold = fw.solve(problem, tol=1e-7)
+    assert_allclose(-bold.value, best_primal(outputs, 1e-3)[1], atol=1e-7)
+    plain = fw.block_pairwise(problem, order="gap", active_set=False)
+    assert not ref.quietly(plain, tol=1e-7, max_steps=2 * int(bold.steps)).converged
+
+    stopped = ref.quietly(problem, tol=1e-7, max_steps=13)  # In the middle of a cycle.
+    assert_allclose(stopped.gap, problem.gap(stopped.x))
+    ref.assert_same(fw.solve(problem, tol=1e-7, state=stopped.state).state, bold.state)
+
+
+def test_bold_steps_are_left_out_on_wide_data_and_curbed_if_asked_for():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(300, 1000))
+    problem = binary_svm(X, X[:, 0] > 0, 0.01)
+    plain = fw.solve(problem, rtol=1e-6)
+    assert plain.state.acceleration is None
+    solver = fw.block_pairwise(problem, order="gap", active_set=False, accelerate=True)
+    bold = fw.solve(solver, rtol=1e-6)
+    assert bold.state.acceleration.boldest < solver.init().acceleration.boldest
+    assert_allclose(bold.value, plain.value, rtol=2e-6)
+    with pytest.raises(ValueError, match="accelerate needs an SVM"):
+        fw.block_pairwise(fw.Problem(lambda x: x @ x, fw.sets.Simplex(3)), accelerate=True)
+
+
 def joint(a, y):
     return jnp.kron(jax.nn.one_hot(y, 3, dtype=a.dtype), a)
 
