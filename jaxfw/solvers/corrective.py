@@ -139,8 +139,8 @@ class RoundSolver(Solver):
         assert state.active is not None and state.capacity is not None
         if isinstance(state.active, ActiveSet):
             return super().overflowed(state)
-        has_all = state.capacity == len(state.active.weights)
-        return (state.active.count >= state.capacity) & (not has_all)
+        may_lack = self.is_crowded(state) & (state.capacity < len(state.active.weights))
+        return control.when(may_lack, lambda: state.active.count >= state.capacity, may_lack)
 
 
 class Corrective(NewtonSolver, RoundSolver):
