@@ -229,9 +229,9 @@ class _Walk(Node):
 
 def _last_at_most(ascending: Array, queries: Array) -> Array:
     """A search in two levels, which is two kernels where a binary search is a loop of them."""
-    width = math.isqrt(len(ascending)) + 1
+    width = 1 << len(ascending).bit_length() // 2
     padding = (0, -len(ascending) % width)
     table = jnp.pad(ascending, padding, constant_values=np.iinfo(np.int32).max).reshape(-1, width)
     row = jnp.sum(table[1:, 0] <= queries[:, None], axis=1, dtype=jnp.int32)
-    within = table.at[row].get(**UNCHECKED)[:, 1:] <= queries[:, None]
-    return row * width + jnp.sum(within, axis=1, dtype=jnp.int32)
+    within = table.at[row].get(**UNCHECKED) <= queries[:, None]
+    return row * width + jnp.maximum(jnp.sum(within, axis=1, dtype=jnp.int32) - 1, 0)
