@@ -6,6 +6,8 @@ import re
 import statistics
 from typing import Any
 
+import jax
+
 from benchmarks import data, measure, workloads
 
 PAGE = pathlib.Path("docs", "benchmarks.md")
@@ -66,11 +68,20 @@ def report(rows: list[dict[str, Any]], setting: str, writes: bool) -> None:
     for name in missing:
         print(f"{name}.npz is not in JAXFW_DATA. The real set is from {data.SOURCES[name]}.")
     if writes and not missing:
-        table = map(measure.table_row, [COLUMNS, ["---"] * len(COLUMNS), *map(cells, rows)])
-        text = "\n".join(["", f"{setting}.", "", *table, "", summary, ""])
-        between_marks = re.compile("(?<=<!-- results -->).*(?=<!-- end -->)", re.S)
-        PAGE.write_text(between_marks.sub(text, PAGE.read_text()))
-        measure.save(draw(rows), "ratios")
+        _write(rows, setting, summary)
+
+
+def _write(rows: list[dict[str, Any]], setting: str, summary: str) -> None:
+    """Each minor version of jax has a section of the page, and a plot."""
+    version = "{}.{}".format(*jax.__version_info__)
+    measure.save(draw(rows), f"ratios-{version}")
+    plot = f"![jaxfw's time over the best peer's, for each case](figures/ratios-{version}.png)"
+    table = map(measure.table_row, [COLUMNS, ["---"] * len(COLUMNS), *map(cells, rows)])
+    section = "\n\n".join([f"### jax {version}", f"{setting}.", plot, "\n".join(table), summary])
+    before, old, after = re.split("<!-- (?:results|end) -->", PAGE.read_text())
+    others = [own.strip() for own in re.split("(?=### )", old) if f"### jax {version}\n" not in own]
+    text = "\n\n".join(sorted(filter(None, [*others, section])))
+    PAGE.write_text(f"{before}<!-- results -->\n{text}\n<!-- end -->{after}")
 
 
 def main() -> None:

@@ -43,10 +43,8 @@ def compare(case: Case) -> dict[str, Any]:
     for name, runs in case.peers().items():
         for run in runs:
             took, answer = measure.timed(run)
-            met, longest = (
-                case.is_met(answer),
-                max(_HOPELESS * min(seconds.values(), default=np.inf), 1),
-            )
+            met = case.is_met(answer)
+            longest = max(_HOPELESS * min(seconds.values(), default=np.inf), 1)
             if (met or took > longest) and took < _COMPILE_SECONDS:  # It may have had to compile.
                 took = min(took, measure.timed(run)[0])
             if met:

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfw import control, trees
+from jaxfw import control, reductions, trees
 from jaxfw.matrices import Directions
-from jaxfw.sets.base import Atom, Set, largest
+from jaxfw.sets.base import Atom, Set
 from jaxfw.sets.enumerated import EnumeratedSet
 from jaxfw.trees import Node, Tree, static
 
@@ -97,7 +97,7 @@ class VertexWeights(Combination):
     ) -> tuple[Self, WorkingSet]:
         assert isinstance(domain, EnumeratedSet)
         scores = domain.scores(g)
-        level, count, worst = trees.fused(
+        level, count, worst = reductions.fused(
             sums=[self.weights * scores, self.mask.astype(jnp.int32)],
             most=[jnp.where(self.mask, scores, -jnp.inf)],
         )
@@ -105,12 +105,14 @@ class VertexWeights(Combination):
         # First the pair that makes sure of progress, then the active atoms, then the best others.
         # If the active atoms do not all fit, those nearest to balance sit this round out.
         rank = jnp.where(self.mask, jnp.where(scores >= worst, 4, 2 + jnp.abs(excess)), -excess)
-        slots = largest(jnp.where(jnp.arange(len(rank), dtype=best.dtype) == best, 5, rank), size)
+        slots = reductions.largest(
+            jnp.where(jnp.arange(len(rank), dtype=best.dtype) == best, 5, rank), size
+        )
         weights, scores = (
             u.at[slots].get(**trees.UNCHECKED) for u in (self.weights, scores - level)
         )
         flags = (weights > 0, (weights == 0) & (scores < 0))
-        held, promising = trees.fused([flag.astype(jnp.int32) for flag in flags])
+        held, promising = reductions.fused([flag.astype(jnp.int32) for flag in flags])
         wanted = jnp.clip(promising, 1, jnp.maximum(intake.usual, 2 * held))
         # The work goes by blocks of 32, so atoms that nearly promise ride along for nothing.
         used = jnp.minimum(32 * control.ceil_div(held + wanted, 32), held + intake.most)
@@ -212,7 +214,7 @@ class ActiveSet(Combination):
 
         (active, taken, _), _ = lax.scan(admit, (self, self.mask, jnp.bool_(True)), candidates)
         usable = taken | active.mask
-        slots = largest(usable, len(usable))
+        slots = reductions.largest(usable, len(usable))
         # Measured from x, the atoms of a set far from the origin keep their digits.
         vertices = trees.take(active.vertices(domain), slots)
         offsets = trees.subtract(vertices, jax.tree.map(lambda u: u[None], x))
@@ -236,7 +238,7 @@ class ActiveSet(Combination):
             )
             weights = jnp.concatenate([jnp.pad(self.weights[:-1], (0, extra)), self.weights[-1:]])
             return self.replace(weights=weights, atoms=atoms)
-        kept = largest(self.weights[:-1], capacity)
+        kept = reductions.largest(self.weights[:-1], capacity)
         rest = self.weights.at[kept].set(0)
         pooled = jnp.sum(rest)
         return self.replace(

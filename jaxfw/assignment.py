@@ -34,10 +34,8 @@ def assign(costs: Array) -> tuple[Array, Array, Array]:
             own, potential = row((costs, of_rows), owner(column))
             offers = far + own - potential - of_columns
             better = ~settled & (offers < distances)
-            distances, sources = (
-                jnp.where(better, offers, distances),
-                jnp.where(better, column, sources),
-            )
+            distances = jnp.where(better, offers, distances)
+            sources = jnp.where(better, column, sources)
             open_distances = jnp.where(settled, jnp.inf, jnp.nan_to_num(distances))
             column = lax.argmin(open_distances, 0, jnp.int32)
             return distances, sources, settled | (indices == column), column, row(distances, column)

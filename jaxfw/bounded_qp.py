@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfw import control, trees
+from jaxfw import control, reductions, trees
 from jaxfw.trees import CLIPPED, Node, matmul, row
 
 _ROOMS = (12, 32)  # Most answers have few entries off their bounds, and a pivot costs their square.
@@ -90,7 +90,7 @@ def _first_basis(slopes: Array, start: Array, bounds: Bounds) -> _Basis:
     n, zero = len(start), jnp.zeros((1, 1), start.dtype)
     first = jnp.int32(n)
     if bounds.summed:
-        first = trees.about_largest(jnp.minimum(start - bounds.lower, bounds.upper - start))
+        first = reductions.about_largest(jnp.minimum(start - bounds.lower, bounds.upper - start))
     x, value = jnp.where(lax.iota(jnp.int32, n) == first, jnp.nan, start), row(start, first)
     return _Basis(x, slopes, first[None], value[None], zero, first, jnp.int32(0), jnp.bool_(True))
 
@@ -126,32 +126,27 @@ def _times(hessian: Array, entries: Array, amounts: Array) -> Array:
 def _pivot(hessian: Array, bounds: Bounds, negligible: Array, basis: _Basis) -> _Basis:
     x, n, room, tiny = basis.x, len(basis.x), len(basis.members), jnp.finfo(hessian.dtype).tiny
     slots, held = lax.iota(jnp.int32, room), basis.members < n
-    entering = trees.about_largest(_steepness(basis, bounds))
+    entering = reductions.about_largest(_steepness(basis, bounds))
     slope, value = row(basis.slopes, entering) - _level(basis, bounds), row(x, entering)
-    count, seat = trees.fused(
+    count, seat = reductions.fused(
         [held.astype(x.dtype)], [jnp.where(held, room, slots).astype(x.dtype)]
     )
     rank, is_new = count.astype(jnp.int32) - int(bounds.summed), slots == seat.astype(jnp.int32)
-    members, values = (
-        jnp.where(is_new, entering, basis.members),
-        jnp.where(is_new, value, basis.values),
-    )
+    members = jnp.where(is_new, entering, basis.members)
+    values = jnp.where(is_new, value, basis.values)
 
     def at(rows: Array, columns: Array) -> Array:
         return hessian.ravel().at[rows * n + columns].get(**CLIPPED)
 
     # A unit of the entering entry, which the members follow so as to stay at their minimum.
-    alone, pull, sizes = (
-        is_new.astype(x.dtype),
-        at(entering, members),
-        jnp.abs(at(members, members)),
-    )
+    alone, pull = is_new.astype(x.dtype), at(entering, members)
+    sizes = jnp.abs(at(members, members))
     if bounds.summed:
         alone -= (basis.members == basis.anchor).astype(x.dtype)
         pull -= at(basis.anchor, members)
     along = matmul(basis.moves, pull)
     direction = alone - matmul(along, basis.moves)
-    curvature, size = trees.fused([alone * pull - along**2, direction**2 * sizes])
+    curvature, size = reductions.fused([alone * pull - along**2, direction**2 * sizes])
     noise = trees.epsilon(x) * size
     is_concave = curvature < -_CONCAVE * noise
     curvature = jnp.where(is_concave, 0, jnp.maximum(jnp.abs(curvature), _FLAT * noise))
@@ -159,7 +154,7 @@ def _pivot(hessian: Array, bounds: Bounds, negligible: Array, basis: _Basis) -> 
     lows, highs = bounds.at(members)
     targets = jnp.where(slope * direction > 0, lows, highs)
     speeds = jnp.where(members < n, jnp.abs(direction) / (jnp.abs(targets - values) + tiny), 0)
-    slot = trees.about_largest(speeds)
+    slot = reductions.about_largest(speeds)
     speed, target, stopper = row((speeds, targets, members), slot)
     low, high = bounds.at(entering)
     can_move = jnp.where(slope < 0, value < high, value > low) & (jnp.abs(slope) > negligible)
@@ -182,7 +177,7 @@ def _pivot(hessian: Array, bounds: Bounds, negligible: Array, basis: _Basis) -> 
         values=values + amounts,
         moves=_updated(basis.moves, rank, joins, direction * lax.rsqrt(curvature), leaves, slot),
         # The flattest member loses the fewest digits in the differences from it.
-        anchor=row(members, trees.about_largest(flatness)) if bounds.summed else basis.anchor,
+        anchor=row(members, reductions.about_largest(flatness)) if bounds.summed else basis.anchor,
         pivots=basis.pivots + busy.astype(jnp.int32),
         busy=busy,
     )
@@ -193,7 +188,7 @@ def _updated(
 ) -> Array:
     """Append a row, or reflect the rows so that only the last moves ``slot``, and drop that."""
     rows, column = lax.iota(jnp.int32, len(moves)), row(moves, slot, axis=1)
-    length, last = jnp.sqrt(trees.fused([column**2])[0]), row(column, jnp.maximum(rank - 1, 0))
+    length, last = jnp.sqrt(reductions.fused([column**2])[0]), row(column, jnp.maximum(rank - 1, 0))
     mirror = jnp.where(rows == rank - 1, column + jnp.copysign(length, last), column)
     factor = jnp.where(leaves & (length > 0), -1 / (length * (length + jnp.abs(last))), 0)
     left = jnp.where(joins, (rows == rank).astype(moves.dtype), factor * mirror)

@@ -17,7 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 from jax.interpreters import ad, batching, mlir
 
-from jaxfw import charts, closures, control, trees
+from jaxfw import charts, closures, control, reductions, trees
 from jaxfw.batching import in_chunks
 from jaxfw.charts import Site, Support
 from jaxfw.linear_systems import conjugate_gradients
@@ -26,7 +26,6 @@ from jaxfw.objectives import Objective
 from jaxfw.problem import Problem
 from jaxfw.result import Result
 from jaxfw.sets import L1Ball, Set, Simplex
-from jaxfw.sets.base import largest
 from jaxfw.trees import Tree
 
 _MANY_BYTES = 32 << 10  # Of data, from which the Hessian on the support beats products with it all.
@@ -221,7 +220,7 @@ class _Face:
         """The same from the Hessian between x's non-zeros, of which there are at most ``size``."""
         x, site, objective = self.site.x, self.site, self.objective
         assert objective is not None
-        entries = largest(x.ravel() != 0, size)
+        entries = reductions.largest(x.ravel() != 0, size)
         own = Site(x.ravel()[entries], site.step.ravel()[entries], site.rate, site.blur)
         domain, used = self.domain.replace(shape=(size,)), own.x != 0
         image = objective.image_of_axes(Axes(entries, own.x))

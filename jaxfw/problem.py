@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfw import inputs, trees
+from jaxfw import inputs, reductions, trees
 from jaxfw.objectives import Objective, smooth
 from jaxfw.sets.base import Atom, Set
 from jaxfw.sets.foreign import as_set
@@ -153,7 +153,7 @@ def gap_to(domain: Set, x: Tree, gradient: Tree) -> tuple[Atom, Array]:
     """The oracle's atom, and the gap that it certifies."""
     atom, error = domain.oracle(gradient)
     vertex = domain.expand(atom)
-    fall, size = trees.dot_and_size(gradient, trees.subtract(x, vertex))
+    fall, size = reductions.dot_and_size(gradient, trees.subtract(x, vertex))
     gap = fall + (domain.penalty(x) - domain.penalty(vertex)) + error
     # A sum that cancels to less than its rounding error proves no more than that error.
     return atom, jnp.maximum(gap, trees.epsilon(x) * size)

@@ -54,8 +54,7 @@ _ADVICE = {
 }
 _ENABLE_FLOAT64 = (
     "Raise tol, or enable float64 with jax.config.update('jax_enable_x64', True) "
-    "and pass float64 data "
-    "(while it is off, JAX turns float64 input into float32)."
+    "and pass float64 data (while it is off, JAX turns float64 input into float32)."
 )
 
 

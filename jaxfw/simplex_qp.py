@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfw import trees
+from jaxfw import reductions, trees
 from jaxfw.linear_systems import conjugate_gradients, solve_leading
 from jaxfw.trees import CLIPPED, Node, matmul
 
@@ -45,7 +45,7 @@ def minimise_on_simplex(
     diagonal = hessian.ravel()[:: len(start) + 1]
     slots = jnp.arange(len(start), dtype=jnp.int32)
     ones = jnp.ones_like(start)
-    mass, weighted, low, high, last = trees.fused(
+    mass, weighted, low, high, last = reductions.fused(
         sums=[start, start * slopes],
         least=[jnp.where(usable, slopes, jnp.inf)],
         most=[
@@ -72,7 +72,7 @@ def minimise_on_simplex(
         right = jnp.where(others, slopes[pivot] - slopes, 0)
 
         def times(v: Array) -> Array:
-            plain, shifted = trees.fused([v, shift * v])
+            plain, shifted = reductions.fused([v, shift * v])
             return jnp.where(others, matmul(v, hessian) - shift * plain - shifted + ridge * v, 0)
 
         # Conjugate gradients get the time that elimination would take, which does the rest.
@@ -103,7 +103,7 @@ def minimise_on_simplex(
         step = newton_step(slopes, free, pivot)
 
         reach = jnp.where((weights > 0) & (step < 0), -weights / step, jnp.inf)
-        longest, lowest = trees.fused(least=[jnp.minimum(reach, 1), weights + step])
+        longest, lowest = reductions.fused(least=[jnp.minimum(reach, 1), weights + step])
         sizes = jnp.array(_ARC, step.dtype)[:, None]
         sizes = jnp.where(sizes == 0, longest, sizes)
         arc = jnp.where(sizes >= reach, 0, jnp.maximum(weights + sizes * step, 0))
@@ -111,7 +111,7 @@ def minimise_on_simplex(
         points = jnp.vstack([weights, pairwise_point(weights, slopes, best, worst), arc])
 
         new_slopes = slopes + matmul(points - weights, hessian)
-        changes, levels, low, high = trees.fused(
+        changes, levels, low, high = reductions.fused(
             sums=[(points - weights) * (slopes + new_slopes), points * new_slopes],
             least=[jnp.where(usable, new_slopes, jnp.inf)],
             most=[jnp.where(points > 0, new_slopes, -jnp.inf)],

@@ -4,20 +4,17 @@ import dataclasses
 import functools
 import math
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any, Self, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 Tree = Any
-_SHORT = 16
-_LONG = 4096
-_GROUP = 256
-_RUN = 8
+LONG = 4096  # Entries, from which a sum is taken in parts.
 
 # Options of ``array.at[...]`` for indices built here, whose checks would cost the most.
 UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
@@ -88,79 +85,9 @@ def dot(a: Tree, b: Tree) -> Array:
 
     def of_leaves(u: Array, v: Array) -> Array:
         # A long sum needs the accuracy of a tree of partial sums. A short one is a single kernel.
-        return jnp.sum(u * v) if u.size > _LONG else matmul(u.ravel(), v.ravel())
+        return jnp.sum(u * v) if u.size > LONG else matmul(u.ravel(), v.ravel())
 
     return total(jax.tree.map(of_leaves, a, b))
-
-
-def dot_and_size(a: Tree, b: Tree) -> tuple[Array, Array]:
-    """``dot(a, b)``, and the sum of its terms' magnitudes, which sets its rounding error."""
-
-    def of_leaves(u: Array, v: Array) -> tuple[Array, ...]:
-        if u.size <= _LONG or may_be_spread():
-            return dot(u, v), dot(jnp.abs(u), jnp.abs(v))
-        return fused([(u * v).ravel(), jnp.abs(u * v).ravel()])
-
-    products, sizes = zip(*map(of_leaves, jax.tree.leaves(a), jax.tree.leaves(b)), strict=True)
-    return total(products), total(sizes)
-
-
-def fused(
-    sums: Sequence[Array] = (), least: Sequence[Array] = (), most: Sequence[Array] = ()
-) -> tuple[Array, ...]:
-    """Sums, then minima, then maxima along the last axis of arrays, in one kernel.
-
-    On a CPU, XLA makes three or four kernels of each lone reduction, but leaves a joint one whole.
-    Kernels dominate the time to compile a solver, and to run one on a small problem.
-    """
-    arrays = [*sums, *least, *most]
-    kinds = [(lax.add, 0.0)] * len(sums) + [(lax.min, np.inf)] * len(least)
-    kinds += [(lax.max, -np.inf)] * len(most)
-
-    def merge(a: list[Array], b: list[Array]) -> list[Array]:
-        return [kind(u, v) for (kind, _), u, v in zip(kinds, a, b, strict=True)]
-
-    starts = [np.asarray(start, u.dtype) for u, (_, start) in zip(arrays, kinds, strict=True)]
-    # Folding a long vector onto itself is vectorised, and keeps rounding from growing with it.
-    while arrays[0].ndim == 1 and len(arrays[0]) > _LONG and not may_be_spread():
-        even = len(arrays[0]) // _RUN * _RUN
-        folded = lax.reduce([u[:even].reshape(_RUN, -1) for u in arrays], starts, merge, (0,))
-        arrays = [jnp.append(head, u[even:]) for head, u in zip(folded, arrays, strict=True)]
-    return tuple(lax.reduce(arrays, starts, merge, (arrays[0].ndim - 1,)))
-
-
-def about_largest(sizes: Array) -> Array:
-    """``argmax`` of a vector's magnitudes, but for their last bits."""
-    return _packed(sizes, jnp.max)
-
-
-def _packed(sizes: Array, pick: Any) -> Array:
-    """With the index in its last bits, one integer finds both. On a CPU it is ten times as fast."""
-    integer, mask = np.dtype(f"int{8 * sizes.dtype.itemsize}"), (1 << len(sizes).bit_length()) - 1
-    keys = lax.bitcast_convert_type(jnp.abs(sizes), integer) & ~mask | lax.iota(integer, len(sizes))
-    return (pick(keys) & mask).astype(jnp.int32)
-
-
-def least(values: Array) -> Array:
-    """``min`` of an array, which may miss a NaN. As integers a CPU finds it five times as fast."""
-    integer = np.dtype(f"int{8 * values.dtype.itemsize}")
-
-    def ordered(bits: Array) -> Array:
-        return jnp.where(bits < 0, bits ^ np.iinfo(integer).max, bits)
-
-    key = jnp.min(ordered(lax.bitcast_convert_type(values, integer)))
-    return lax.bitcast_convert_type(ordered(key), values.dtype)
-
-
-def argmin(values: Array) -> Array:
-    """The first least entry of a vector."""
-    if len(values) <= _SHORT:
-        return lax.argmin(values, 0, jnp.int32)
-    if len(values) <= _LONG:
-        return _packed(values - least(values), jnp.min)
-    groups = jnp.pad(values, (0, -len(values) % _GROUP), constant_values=np.inf).reshape(-1, _GROUP)
-    group = lax.argmin(jnp.min(groups, axis=1), 0, jnp.int32)
-    return group * _GROUP + lax.argmin(row(groups, group), 0, jnp.int32)
 
 
 def norm(a: Tree) -> Array:
@@ -217,32 +144,6 @@ def matmul(a: Array, b: Array | np.ndarray) -> Array:
 def weighted_sum(weights: Array, stack: Tree) -> Tree:
     """Contract ``weights`` (k,) with the leading axis of every leaf."""
     return jax.tree.map(lambda u: jnp.tensordot(weights, u, 1, precision="highest"), stack)
-
-
-def sum_rows(stack: Array) -> Array:
-    """The sum over a long leading axis, in groups, so that rounding does not grow with it."""
-    if may_be_spread():
-        return jnp.sum(stack, axis=0)
-    groups, rest = divmod(len(stack), _GROUP)
-
-    def summed(rows: Array) -> Array:
-        return weighted_sum(jnp.ones(len(rows), rows.dtype), rows)
-
-    def of_group(group: Array) -> Array:
-        return summed(lax.dynamic_slice_in_dim(stack, group * _GROUP, _GROUP))
-
-    last = summed(stack[len(stack) - rest :])
-    return last + sum_rows(lax.map(of_group, lax.iota(jnp.int32, groups))) if groups else last
-
-
-def running_sum(values: Array) -> Array:
-    """``cumsum`` of a vector. For many short ones, products are several times as fast on a CPU."""
-    if len(values) > _RUN**2 * 4:
-        return jnp.cumsum(values)
-    runs = jnp.pad(values, (0, -len(values) % _RUN)).reshape(-1, _RUN)
-    within = matmul(runs, np.tri(_RUN, dtype=values.dtype).T)
-    before = matmul(within[:, -1], np.tri(len(runs), k=-1, dtype=values.dtype).T)
-    return (within + before[:, None]).ravel()[: len(values)]
 
 
 def inner_products(a: Tree, b: Tree) -> Array:

@@ -7,8 +7,7 @@ from jax.experimental import sparse as jax_sparse
 from numpy.testing import assert_allclose
 
 import jaxfw as fw
-from jaxfw import matrices, trees
-from jaxfw.sets.base import largest
+from jaxfw import matrices, reductions
 from tests import references as ref
 
 ROWS = np.array([[1, 0, 0], [0, 0, 2], [0, 0, 0]])
@@ -174,8 +173,8 @@ def test_the_packed_argmin_is_exact(dtype, n):
     near = 1 + np.finfo(dtype).eps * rng.integers(0, 4, (3, n))
     rows = np.vstack([near, -near, rng.normal(size=(3, n)) * [[1e-25], [1], [1e25]]]).astype(dtype)
     rows[::2, 3] = np.inf
-    assert np.array_equal(jax.vmap(trees.argmin)(rows), rows.argmin(axis=1))
-    assert np.array_equal(jax.vmap(trees.least)(rows), rows.min(axis=1))
+    assert np.array_equal(jax.vmap(reductions.argmin)(rows), rows.argmin(axis=1))
+    assert np.array_equal(jax.vmap(reductions.least)(rows), rows.min(axis=1))
 
 
 @pytest.mark.parametrize("n", [4097, 70_003])
@@ -183,8 +182,10 @@ def test_long_reductions_miss_no_entry(n):
     for place in (0, n // 2, n - 1):
         values = np.random.default_rng(place).normal(size=n)
         values[place], values[place - 1] = 9, -9
-        found = trees.fused([values], [values], [values])
+        found = reductions.fused([values], [values], [values])
         assert_allclose(found, [values.sum(), -9, 9], atol=1e-10)
-        assert_allclose(trees.dot_and_size(values, -values), np.array([-1, 1]) * (values @ values))
+        assert_allclose(
+            reductions.dot_and_size(values, -values), np.array([-1, 1]) * (values @ values)
+        )
         wanted = np.argsort(-values)[:20]
-        assert np.array_equal(largest(jax.numpy.asarray(values), 20), wanted)
+        assert np.array_equal(reductions.largest(jax.numpy.asarray(values), 20), wanted)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfw import inputs, trees
+from jaxfw import inputs, reductions, trees
 from jaxfw.applications.svm import Predictor, SVMDual, as_weight, name_labels, number_labels
 from jaxfw.problem import Problem
 from jaxfw.sets.marginals import ChainMarginals, cheapest_path
@@ -59,7 +59,7 @@ class _ChainDual(SVMDual):
 
     def aggregate(self, x: Tree) -> Array:
         truth = jax.nn.one_hot(self.labels, len(self.classes), dtype=self.dtype)
-        pairs = self.true_pairs - trees.sum_rows(x["pairs"])
+        pairs = self.true_pairs - reductions.sum_rows(x["pairs"])
         features = self.sequences.features
         return self._unit * self._joined((truth - self._at_positions(x)).T, features, pairs)
 

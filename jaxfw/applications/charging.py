@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfw import inputs, trees
+from jaxfw import inputs, reductions
 from jaxfw.objectives.coupled import Coupled
 from jaxfw.problem import Problem
 from jaxfw.sets.base import slack
@@ -20,7 +20,7 @@ class SquaredLoad(Coupled):
     base_load: Array
 
     def aggregate(self, x: Array) -> Array:
-        return self.base_load + trees.sum_rows(x)
+        return self.base_load + reductions.sum_rows(x)
 
     def block_gradient(self, pull: Array, index: Array) -> Array:
         return pull

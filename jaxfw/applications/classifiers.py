@@ -98,10 +98,8 @@ class _Classifier(Predictor):
     classes: tuple[Any, ...] = static()
 
     def predict(self, A: Any) -> Any:
-        matrix, p = (
-            trees.cast(matrices.as_matrix(A, "A"), self.weights.dtype),
-            self.weights.shape[-1],
-        )
+        matrix = trees.cast(matrices.as_matrix(A, "A"), self.weights.dtype)
+        p = self.weights.shape[-1]
         inputs.require(matrix.shape[1] == p, f"A has {matrix.shape[1]} columns, but needs {p}.")
         scores = _scores(matrix, self.weights)
         best = (scores > 0).astype(jnp.int32) if scores.ndim == 1 else jnp.argmax(scores, axis=1)

@@ -107,10 +107,8 @@ def graph_fused_lasso(
         f"Y has shape {given.shape}, but must be ({n}, tasks): a row for each row of X.",
     )
     Y, tasks = inputs.as_floats(given, "Y", dtype), given.shape[1]
-    l1, fusion = (
-        inputs.as_scalar(l1, "l1", dtype),
-        inputs.as_scalar(fusion, "fusion", dtype, at_least=0),
-    )
+    l1 = inputs.as_scalar(l1, "l1", dtype)
+    fusion = inputs.as_scalar(fusion, "fusion", dtype, at_least=0)
     inputs.require(
         trees.is_traced(l1) or float(l1) > 0,
         "l1 must be above 0, as without it nothing bounds the coefficients. Pass a small one.",

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfw import inputs, trees
+from jaxfw import inputs, reductions, trees
 from jaxfw.blocks import sections
 from jaxfw.objectives.coupled import Coupled
 from jaxfw.objectives.functions import as_function, scalar_output
@@ -131,7 +131,7 @@ class _StructuralDual(SVMDual):
     count: int = static()
 
     def aggregate(self, x: Array) -> Array:
-        return trees.sum_rows(x)[:-1] / (self.weight * self.count)
+        return reductions.sum_rows(x)[:-1] / (self.weight * self.count)
 
     def cost(self, x: Array) -> Array:
         return -jnp.mean(x[:, -1])

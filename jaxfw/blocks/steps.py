@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfw import control, trees
+from jaxfw import control, reductions
 from jaxfw.blocks.sections import Plane
 from jaxfw.lines import Line, Restriction, value_noise
 from jaxfw.step_sizes import MAX_TRIES, Backtracking, LineSearch, Secant, StepSize
@@ -26,7 +26,7 @@ class Lines:
 
     def ray(self, sizes: Array) -> Line:
         """The line from x to where the steps ``sizes`` lead."""
-        own, tilted, length = trees.fused(
+        own, tilted, length = reductions.fused(
             [sizes * self.plane.slopes, sizes * self.slopes, sizes**2 * self.lengths_squared]
         )
         along = Restriction(self.plane.along(sizes), self.plane.value, own, self.plane.is_quadratic)

@@ -53,9 +53,8 @@ class Sparse(Matrix):
         return lax.fori_loop(0, _PIECES, add_piece, jnp.zeros(self.shape[1], r.dtype))
 
     def _extent(self, columns: Array) -> tuple[Array, Array]:
-        return self.starts.at[columns].get(**UNCHECKED), self.starts.at[columns + 1].get(
-            **UNCHECKED
-        )
+        first, stop = (self.starts.at[i].get(**UNCHECKED) for i in (columns, columns + 1))
+        return first, stop
 
     def _walk(self, axes: Axes) -> "_Walk":
         first, stop = self._extent(axes.indices)
@@ -83,6 +82,7 @@ class Sparse(Matrix):
         first, stop = self._extent(directions.indices)
         sizes = jnp.where(jnp.arange(k, dtype=jnp.int32) < scope.used, stop - first, -1)
         places = lax.iota(jnp.int32, k)
+        # Counting those ahead of each is faster than a sort. Ties go to the earlier.
         ahead = sizes + (places < places[:, None]).astype(jnp.int32) > sizes[:, None]
         rank = jnp.sum(ahead, axis=1, dtype=jnp.int32)
         walk = self._walk(trees.with_rows(directions, rank, directions))
@@ -110,6 +110,7 @@ class Sparse(Matrix):
         height = min(k, _TILE)
 
         def add_rows(tile: Array, gram: Array) -> Array:
+            """Mirror the triangle, and put it back in the directions' order."""
             own = lax.dynamic_slice_in_dim(rank, tile * height, height)[:, None]
             pairs = jnp.maximum(own, rank) * (tiles * _TILE) + jnp.minimum(own, rank)
             rows = lower.ravel().at[pairs].get(**UNCHECKED)
@@ -140,10 +141,7 @@ class _Rows(Matrix):
     indices: Array
 
     def _fold(self, visit: Callable[..., Array], factors: Array, shape: Any) -> Array:
-        k, (slabs, rows) = (
-            len(self.indices),
-            (len(self.transposed.values), self.transposed.shape[1]),
-        )
+        k, slabs, rows = len(self.indices), len(self.transposed.values), self.transposed.shape[1]
         size = min(_SLABS_PER_TURN, math.ceil(1.25 * k * slabs / rows))
         walk = self.transposed._walk(Axes(self.indices, factors))
         return walk.fold(visit, jnp.zeros(shape, factors.dtype), 0, k, size)

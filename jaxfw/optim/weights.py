@@ -108,9 +108,8 @@ def keep_top(params: Tree, constraints: Tree, share: Any) -> Tree:
 
     def pruned(_: int, leaf: Leaf) -> Array:
         flat = leaf.value.ravel()
-        kept = jnp.arange(flat.size, dtype=jnp.int32) < jnp.round(share * flat.size).astype(
-            jnp.int32
-        )
+        count = jnp.round(share * flat.size).astype(jnp.int32)
+        kept = jnp.arange(flat.size, dtype=jnp.int32) < count
         mask = jnp.zeros(flat.size, bool).at[jnp.argsort(-jnp.abs(flat))].set(kept)
         return jnp.where(mask, flat, 0).reshape(leaf.value.shape)
 

@@ -1,7 +1,6 @@
 """What a solver may ask of a set."""
 
 import dataclasses
-import functools
 import inspect
 import numbers
 from collections.abc import Callable
@@ -9,14 +8,12 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxfw import inputs, trees
 from jaxfw.trees import Node, Tree
 
 Atom = Any
-_HEAT = 16
 
 
 def _is_shape(node: Any) -> bool:
@@ -36,22 +33,6 @@ def as_point(x: Any) -> Array:
     """A gradient or a point as a floating array, whatever form it was written in."""
     x = jnp.asarray(x)
     return x.astype(inputs.float_dtype(x.dtype))
-
-
-def largest(scores: Array, count: int) -> Array:
-    """The indices of the largest scores, best first, with ties at float32's precision."""
-    scores = scores.astype(jnp.float32)  # On a CPU, top_k sorts everything in any other dtype.
-    if len(scores) < 4 * _HEAT * count:
-        return lax.top_k(scores, count)[1]
-    # The best scores are in the heats with the best winners.
-    heats = len(scores) // _HEAT
-    firsts = heats * np.arange(_HEAT, dtype=np.int32)
-    winners = functools.reduce(jnp.maximum, [scores[first : first + heats] for first in firsts])
-    finalists = jnp.append(
-        firsts[:, None] + lax.top_k(winners, count)[1],
-        np.arange(_HEAT * heats, len(scores), dtype=np.int32),
-    )
-    return trees.row(finalists, lax.top_k(trees.row(scores, finalists), count)[1])
 
 
 class Set(Node):

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfw import inputs, trees
+from jaxfw import inputs, reductions, trees
 from jaxfw.sets import faces, projections
-from jaxfw.sets.base import AtomicSet, as_point, largest, slack
+from jaxfw.sets.base import AtomicSet, as_point, slack
 
 _EMPTY, _FULL, _PARTIAL = np.arange(3, dtype=np.int8)
 
@@ -62,7 +62,9 @@ class Box(AtomicSet):
         """The best vertex with one entry flipped, for the entries where that costs least."""
         width = self.upper - self.lower
         costs = jnp.where(width > 0, jnp.abs(g) * width, jnp.inf).ravel()
-        flips = largest(-costs, min(count, g.size))[:, None] == jnp.arange(g.size, dtype=jnp.int32)
+        flips = reductions.largest(-costs, min(count, g.size))[:, None] == jnp.arange(
+            g.size, dtype=jnp.int32
+        )
         return (g < 0) ^ flips.reshape(-1, *g.shape)
 
     def expand(self, atom: Array) -> Array:
@@ -137,7 +139,7 @@ class CappedSimplex(AtomicSet):
         places = lax.iota(jnp.int32, g.size)
         _, order = lax.sort_key_val(g.ravel(), places)
         ranks = places.at[order].set(places, **trees.UNCHECKED).reshape(g.shape)
-        filled = trees.running_sum(self.caps.ravel().at[order].get(**trees.UNCHECKED))
+        filled = reductions.running_sum(self.caps.ravel().at[order].get(**trees.UNCHECKED))
         partial = jnp.sum(filled <= self.total, dtype=jnp.int32)
         marks = jnp.where(ranks < partial, _FULL, jnp.where(ranks == partial, _PARTIAL, _EMPTY))
         return jnp.where(self.caps > 0, marks, _EMPTY)
@@ -145,12 +147,12 @@ class CappedSimplex(AtomicSet):
     def expand(self, atom: Array) -> Array:
         full = jnp.where(atom == _FULL, self.caps, 0)
         # The partial entry gets what those before it leave. The printed sum runs one too far.
-        left = self.total - trees.fused([full.ravel()])[0]
+        left = self.total - reductions.fused([full.ravel()])[0]
         return jnp.where(atom == _PARTIAL, jnp.clip(left, 0, self.caps), full)
 
     def face_lmo(self, g: Array, x: Array, negligible: Any = 0) -> Array:
         free = faces.movable(x, g, 0, self.caps, negligible, summed=True)
-        total = trees.fused([jnp.where(free, x, 0).ravel()])[0]
+        total = reductions.fused([jnp.where(free, x, 0).ravel()])[0]
         face = self.replace(caps=jnp.where(free, self.caps, 0), total=total)
         return jnp.where(free, face.lmo(g), x)
 

@@ -6,7 +6,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfw import inputs, trees
+from jaxfw import inputs, reductions, trees
 from jaxfw.matrices import Axes, Directions
 from jaxfw.sets import faces, projections
 from jaxfw.sets.base import AtomicSet, as_point, slack
@@ -39,7 +39,7 @@ class EnumeratedSet(AtomicSet):
         raise NotImplementedError
 
     def best_atom(self, g: Array) -> Array:
-        return trees.argmin(self.scores(g))
+        return reductions.argmin(self.scores(g))
 
     def expand(self, atom: Array) -> Array:
         directions = self.directions(atom[None])
@@ -160,7 +160,7 @@ class L1Ball(EnumeratedSet):
 
     def best_atom(self, g: Array) -> Array:
         """The same as from ``scores``, at half the cost."""
-        index = trees.argmin(-jnp.abs(g).ravel())
+        index = reductions.argmin(-jnp.abs(g).ravel())
         slope = g.ravel().at[index].get(**trees.UNCHECKED)
         vertex = jnp.where(slope < 0, 1 + index, 1 + g.size + index)
         return jnp.where(jnp.abs(slope) > self._price, vertex, 0)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfw import trees
+from jaxfw import reductions, trees
 
 
 def _reach(x: Array, direction: Array, lower: Any, upper: Any) -> Array:
@@ -22,7 +22,7 @@ def movable(x: Array, g: Array, lower: Any, upper: Any, negligible: Any, summed:
     """
     room = jnp.minimum(x - lower, upper - x).ravel()
     free, g = room > 0, g.ravel()
-    count, low, high = trees.fused(
+    count, low, high = reductions.fused(
         sums=[free.astype(x.dtype)],
         least=[jnp.where(free, g, jnp.inf)],
         most=[jnp.where(free, g, -jnp.inf)],
@@ -38,7 +38,7 @@ def at_least(scores: Array, allowed: Array) -> Array:
 
 
 def longest_step(x: Array, direction: Array, lower: Any, upper: Any) -> Array:
-    return trees.least(_reach(x, direction, lower, upper))
+    return reductions.least(_reach(x, direction, lower, upper))
 
 
 def stepped(x: Array, direction: Array, size: Array, lower: Any, upper: Any) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfw import trees
+from jaxfw import reductions, trees
 from jaxfw.cuts import minimum_cut
 from jaxfw.sets.base import AtomicSet, Set, as_point, slack
 from jaxfw.sets.stacks import Blocks
@@ -121,7 +121,7 @@ class FusedPenalty(AtomicSet):
             flows, point, _, turns = carry
             flows = lax.fori_loop(turns, turns + 4, ascend, flows)
             new = shrunk(fused(flows[0]))
-            change, step, length = trees.fused(
+            change, step, length = reductions.fused(
                 [u.ravel() ** 2 for u in (new - point, new - near, new)]
             )
             noise = (8 * trees.epsilon(x)) ** 2 * length

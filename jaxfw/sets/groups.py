@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfw import inputs
+from jaxfw import inputs, reductions
 from jaxfw.sets import projections
 from jaxfw.sets.balls import unit_and_norm
-from jaxfw.sets.base import AtomicSet, as_point, largest, slack
+from jaxfw.sets.base import AtomicSet, as_point, slack
 from jaxfw.trees import static
 
 
@@ -72,7 +72,7 @@ class L1InfBall(_GroupBall):
         return self._signs(g, jnp.argmax(self.group_sums(jnp.abs(g))))
 
     def next_atoms(self, g: Array, count: int) -> Array:
-        groups = largest(self.group_sums(jnp.abs(g)), min(count, self.group_count))
+        groups = reductions.largest(self.group_sums(jnp.abs(g)), min(count, self.group_count))
         return jax.vmap(self._signs, (None, 0))(g, groups)
 
     def expand(self, atom: Array) -> Array:
@@ -125,7 +125,9 @@ class GroupL1Ball(_GroupBall):
         return self._within(g, jnp.argmax(self.group_norms(g)))
 
     def next_atoms(self, g: Array, count: int) -> Array:
-        groups = largest(self.group_norms(unit_and_norm(g)[0]), min(count, self.group_count))
+        groups = reductions.largest(
+            self.group_norms(unit_and_norm(g)[0]), min(count, self.group_count)
+        )
         return jax.vmap(self._within, (None, 0))(g, groups)
 
     def expand(self, atom: Array) -> Array:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfw import trees
+from jaxfw import reductions
 from jaxfw.sets.base import AtomicSet
 from jaxfw.trees import UNCHECKED, Tree, static
 
@@ -33,7 +33,7 @@ def cheapest_path(costs: Array, pair_costs: Array, length: Array) -> Array:
     def backward(following: Array, position: tuple[Array, Array]) -> tuple[Array, Array]:
         best, goes_on = position
         onward = jnp.where(goes_on, into.at[following].get(**UNCHECKED), 0)
-        label = trees.argmin(best + onward)
+        label = reductions.argmin(best + onward)
         return label, label
 
     into, steps = pair_costs.T, lax.iota(jnp.int32, len(costs))
@@ -101,4 +101,4 @@ class ChainMarginals(AtomicSet):
             part.ravel().at[places].get(**UNCHECKED)
             for part, places in zip((g["labels"], g["pairs"]), self._places(atom), strict=True)
         )
-        return trees.fused([jnp.where(self._used, labels + jnp.pad(pairs, (1, 0)), 0)])[0]
+        return reductions.fused([jnp.where(self._used, labels + jnp.pad(pairs, (1, 0)), 0)])[0]

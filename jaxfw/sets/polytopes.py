@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfw import inputs, matrices, trees
-from jaxfw.sets.base import AtomicSet, Set, as_point, largest, slack
+from jaxfw import inputs, matrices, reductions, trees
+from jaxfw.sets.base import AtomicSet, Set, as_point, slack
 from jaxfw.simplex_qp import minimise_on_simplex
 from jaxfw.trees import matmul
 
@@ -51,7 +51,7 @@ class ConvexHull(AtomicSet):
 
     def next_atoms(self, g: Array, count: int) -> Array:
         scores = matmul(self._rows, g.ravel())
-        return largest(jnp.min(scores) - scores, min(count, len(scores)))
+        return reductions.largest(jnp.min(scores) - scores, min(count, len(scores)))
 
     def expand(self, atom: Array) -> Array:
         return self.vertices.at[atom].get(mode="clip")

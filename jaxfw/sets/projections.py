@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfw import trees
+from jaxfw import reductions, trees
 
 Sums = Callable[[Array, Array], tuple[Array, ...]]
 
 
 def _sums(a: Array, b: Array) -> tuple[Array, ...]:
-    return trees.fused([a.ravel(), b.ravel()])
+    return reductions.fused([a.ravel(), b.ravel()])
 
 
 def water_level(
@@ -81,9 +81,8 @@ def isotonic(x: Array) -> Array:
         sums = jax.ops.segment_sum(jnp.stack([x, jnp.ones_like(x)], axis=1), pools, len(x))[pools]
         return sums[:, 0] / sums[:, 1], begins
 
-    return lax.while_loop(lambda c: jnp.any(jnp.diff(c[0]) < 0), pool, (x, jnp.ones(len(x), bool)))[
-        0
-    ]
+    start = (x, jnp.ones(len(x), bool))
+    return lax.while_loop(lambda carry: jnp.any(jnp.diff(carry[0]) < 0), pool, start)[0]
 
 
 def onto_l1_inf_ball(x: Array, groups: Array, group_count: int, radius: Array) -> Array:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfw import inputs, memory, starts, trees
+from jaxfw import inputs, memory, reductions, starts, trees
 from jaxfw.active_set import ActiveSet
 from jaxfw.problem import Linearisation, Problem
 from jaxfw.sets.enumerated import EnumeratedSet
@@ -104,7 +104,7 @@ class Solver(Node):
         if x0 is not None or old is not None:
             local = solver.linearise(start.x)
         # If both starts are optimal, all that is left to judge by is the size of the gap's terms.
-        terms = 0 if local.gradient is None else trees.dot_and_size(local.gradient, start.x)[1]
+        terms = 0 if local.gradient is None else reductions.dot_and_size(local.gradient, start.x)[1]
         own = jnp.where(local.gap > 16 * trees.epsilon(local.gap) * terms, local.gap, terms)
         scale = jnp.where((usual.gap > 0) & jnp.isfinite(usual.gap), usual.gap, own)
         common = State(

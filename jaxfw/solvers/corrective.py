@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfw import control, matrices, trees
+from jaxfw import control, matrices, reductions, trees
 from jaxfw.active_set import ActiveSet, Combination, Intake, WorkingSet
 from jaxfw.matrices import Axes, Scope
 from jaxfw.objectives import Objective
@@ -72,7 +72,9 @@ class RoundSolver(Solver):
         )
 
         change = target - working.weights
-        slope, predicted = trees.fused([change * working.scores, change * matmul(hessian, change)])
+        slope, predicted = reductions.fused(
+            [change * working.scores, change * matmul(hessian, change)]
+        )
 
         def weights_at(size: Array) -> Array:
             return (1 - size) * working.weights + size * target

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfw import trees
+from jaxfw import reductions, trees
 from jaxfw.face_steps import FaceSteps
 from jaxfw.gradients import Sampled
 from jaxfw.lines import trusted_change, value_noise
@@ -54,10 +54,8 @@ class InFace(Solver):
             x, constant, evaluations = self._descend(
                 objective, x, constants[kind], state.scale, kind == 1
             )
-            constants, work = (
-                constants.at[kind].set(constant),
-                work + share * evaluations.astype(work.dtype),
-            )
+            constants = constants.at[kind].set(constant)
+            work += share * evaluations.astype(work.dtype)
 
         steps, drawn, memory = state.steps + 1, state.drawn, state.gradient_memory
         if self.draws_answer:
@@ -125,7 +123,7 @@ class InFace(Solver):
             excess = trusted_change(there.value - here.value - slope, bend / 2, noise)
             promise = -slope - (penalty(new) - penalty(x))
             # Rounding alone moves x a little, which no L can undo.
-            floor = 8 * trees.epsilon(x) * trees.dot_and_size(here.gradient, x)[1]
+            floor = 8 * trees.epsilon(x) * reductions.dot_and_size(here.gradient, x)[1]
             lipschitz = jnp.where((tries == 0) & (promise <= floor), carry[1], lipschitz)
             return new, lipschitz, excess <= 0.75 * jnp.maximum(promise, floor), tries + 1
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfw import matrices, trees
+from jaxfw import matrices, reductions, trees
 from jaxfw.bounded_qp import Bounds, minimise_in_bounds
 from jaxfw.problem import Linearisation
 from jaxfw.sets import Box, CappedSimplex, Set, Simplex
@@ -77,6 +77,6 @@ def _descend(hessian: Array, slopes: Array, start: Array, bounds: Bounds) -> tup
     target = minimise_in_bounds(hessian, slopes, start, bounds)
     change = target - start
     if bounds.summed:  # Near the end, rounding in the sum would drown the slope.
-        weighted, moved = trees.fused([jnp.abs(change) * slopes, jnp.abs(change)])
+        weighted, moved = reductions.fused([jnp.abs(change) * slopes, jnp.abs(change)])
         slopes -= weighted / jnp.where(moved > 0, moved, 1)
     return target, trees.dot(slopes, change)
