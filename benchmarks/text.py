@@ -38,8 +38,8 @@ def peers(X: Any, y: np.ndarray, radius: float, penalty: float) -> Ladders:
     from sklearn.linear_model import LogisticRegression
 
     C, columns = 1 / (len(y) * penalty), X.tocsc()
-    # From 1.10 on, scikit-learn takes the penalty itself.
-    strength = {"alpha": penalty} if "alpha" in LogisticRegression().get_params() else {"C": C}
+    # From 1.10 on, scikit-learn calls for 1 / C.
+    strength = {"alpha": 1 / C} if "alpha" in LogisticRegression().get_params() else {"C": C}
     liblinear = {"solver": "liblinear", "l1_ratio": 1, "fit_intercept": False, "random_state": 0}
     fits = {
         "liblinear": lambda tol: LogisticRegression(tol=tol, **strength, **liblinear).fit(X, y),

@@ -134,6 +134,24 @@ def test_a_support_beyond_the_working_set_is_still_certified(form):
     assert_allclose(result.x, expected, atol=1e-6)
 
 
+def test_a_support_that_settles_just_within_the_capacity_is_not_handed_over():
+    target = np.r_[np.linspace(1, 2, 287), np.zeros(113)]
+    objective = fw.objectives.least_squares(np.eye(400), target)
+    start = np.r_[target[:-114], np.zeros(114)]
+    problem = fw.Problem(objective, fw.sets.L1Ball(400, target.sum()))
+    result = ref.quietly(problem, x0=start, max_steps=1)
+    assert result.state.atom_count < result.state.capacity
+    assert_allclose(result.x, target, atol=1e-2)
+
+
+def test_a_nan_in_a_traced_quadratic_is_noticed_at_the_origin():
+    def status(Q):
+        problem = fw.Problem(fw.objectives.quadratic(Q, np.zeros(2)), fw.sets.L1Ball(2, 1))
+        return fw.solve(problem).status
+
+    assert jax.jit(status)(np.diag([1, np.nan])) == fw.Status.NON_FINITE
+
+
 def test_a_linear_objective_ends_on_its_vertex():
     result = fw.solve(fw.Problem(lambda x: x @ jnp.array([3.0, 1.0, 2.0]), fw.sets.Simplex(3)))
     assert result.x.tolist() == [0, 1, 0] and result.gap == 0

@@ -72,6 +72,10 @@ class Objective(Node):
     def image(self, x: Tree) -> Tree:
         return None
 
+    def image_of_origin(self) -> Tree:
+        """That of x = 0, if ``evaluate`` would still notice a NaN in the data."""
+        return None
+
     def image_of_axes(self, axes: Axes) -> Tree:
         """The image of the sum of ``axes``."""
         return None

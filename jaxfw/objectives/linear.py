@@ -64,6 +64,9 @@ class LinearModel(Sum):
     def image(self, x: Array) -> Array:
         return self.matrix.matvec(x.ravel())
 
+    def image_of_origin(self) -> Array:
+        return jnp.zeros_like(self.targets)
+
     def image_of_axes(self, axes: Axes) -> Array:
         return self.matrix.matvec_axes(axes)
 

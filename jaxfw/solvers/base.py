@@ -143,12 +143,9 @@ class Solver(Node):
 
     def linearise_start(self, dtype: Any) -> Linearisation:
         """``linearise`` at the set's default start."""
-        problem = self.problem
-        x = problem.domain.first_point(dtype)
-        if not problem.domain.starts_at_origin:
-            return problem.linearise(x)
-        image = jax.eval_shape(problem.objective.image, x)
-        return problem.linearise(x, jax.tree.map(jnp.zeros_like, image))
+        objective, domain = self.problem.objective, self.problem.domain
+        image = objective.image_of_origin() if domain.starts_at_origin else None
+        return self.problem.linearise(domain.first_point(dtype), image)
 
     def stationarity(self, x: Tree, local: Linearisation) -> Array:
         return local.gap

@@ -89,15 +89,16 @@ class RoundSolver(Solver):
 
         trial = search(problem, state, local, slope, point_at, along)
         weights, misled = weights_at(trial.size), jnp.abs(trial.bend - predicted) > predicted / 8
-        count = working.left_out + jnp.sum(weights > 0, dtype=jnp.int32)
-        if isinstance(domain, EnumeratedSet):  # Where every atom took weight, more will want to.
-            count += jnp.where(count >= working.used - working.used // 32, count // 3, 0)
+        before, count = (jnp.sum(u > 0, dtype=jnp.int32) for u in (working.weights, weights))
+        if isinstance(domain, EnumeratedSet):  # Where every new atom took weight, more will.
+            all_took = count >= working.used - working.used // 32
+            count += jnp.where(all_took, jnp.maximum(count - before, 0) // 2, 0)
         return Round(
             x=trial.x,
             active=active.with_weights(working.slots, weights),
             local=trial.local,
             evaluations=trial.tries,
-            atom_count=count,
+            atom_count=working.left_out + count,
             sample_parts=jnp.minimum(jnp.where(misled, 4, 1) * state.sample_parts, 1 << 16),
         )
 
