@@ -70,7 +70,10 @@ def gradients() -> None:
         _race(name, *runs, repeats=10)
 
 
-def _first_call(name: str) -> float:
+def _first_call(name: str, cache: str) -> float:
+    jax.config.update("jax_enable_compilation_cache", True)
+    jax.config.update("jax_compilation_cache_dir", cache)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     return measure.timed(workloads.CASES[name]().ours)[0]
 
 
@@ -85,10 +88,7 @@ def start() -> None:
     measure.print_header("first call", "first process", "second process")
     for name in ("text: reviews, radius 100", "frontier: 85 assets"):
         with tempfile.TemporaryDirectory() as folder:
-            os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
-            os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
-            times = [measure.in_new_process(_first_call, name) for _ in range(2)]
-            del os.environ["JAX_COMPILATION_CACHE_DIR"]
+            times = [measure.in_new_process(_first_call, name, folder) for _ in range(2)]
         measure.print_row(name, *(f"{seconds:.1f} s" for seconds in times))
 
 

@@ -90,8 +90,13 @@ def parse(parser: argparse.ArgumentParser, x64: bool = True) -> argparse.Namespa
     """Add ``--device`` to a command's options, and set JAX up here and in child processes."""
     parser.add_argument("--device", help="cpu, cuda or tpu. The default is JAX's")
     arguments = parser.parse_args()
-    for name, value in {"jax_platforms": arguments.device, "jax_enable_x64": x64}.items():
-        if value:
+    settings = {
+        "jax_platforms": arguments.device,
+        "jax_enable_x64": x64,
+        "jax_enable_compilation_cache": False,  # It would hide a first call's time and memory.
+    }
+    for name, value in settings.items():
+        if value is not None:
             jax.config.update(name, value)
             os.environ[name.upper()] = str(value)
     try:
