@@ -61,7 +61,9 @@ def test_the_lasso_matches_an_elastic_net_to_float64(form):
 
 
 def test_logistic_regression_matches_inside_a_large_ball():
-    peer = LogisticRegression(C=1 / (60 * 0.1), solver="newton-cholesky", tol=1e-14).fit(X, LABELS)
+    # The peer's default penalty is 1 on the summed loss, so these weights make it 0.1 on the mean.
+    peer = LogisticRegression(solver="newton-cholesky", tol=1e-14)
+    peer.fit(X, LABELS, sample_weight=np.full(60, 1 / (60 * 0.1)))
     model = ConstrainedLogisticRegression(50, l2=0.1, tol=1e-13).fit(X, LABELS)
     assert model.coef_.shape == peer.coef_.shape and model.intercept_.shape == (1,)
     assert_allclose(model.predict_proba(X), peer.predict_proba(X), atol=1e-10)
