@@ -27,7 +27,7 @@ QUICK = {
     "frontier: 85 assets": 1,
     "batch": 0.25,
     "fleet: 1,000": 1,
-    "ocr": 0.1,
+    "ocr": 1,  # Fewer words take longer, on both sides.
     "fused: λ 2, γ 1": 0.25,
     "video": 1,
 }
