@@ -10,6 +10,7 @@ from jaxfw._core import inputs, trees
 from jaxfw._core.aliases import DType, Numbers, Scalar
 from jaxfw._core.trees import UNCHECKED, static
 from jaxfw._numerics.assignment import assign
+from jaxfw._numerics.doubly_stochastic import onto_doubly_stochastic
 from jaxfw.sets import faces
 from jaxfw.sets.base import AtomicSet, as_point, slack
 
@@ -27,7 +28,7 @@ class Birkhoff(faces.BoundedEntries, AtomicSet):
     shape: tuple[int, ...] = static()
     unit: Array  # A 1 in the problem's dtype.
 
-    prefers_faces = True
+    dense_solutions = True
 
     def __init__(self, n: int) -> None:
         self._fill(shape=(inputs.as_count(n, "n"),) * 2, unit=np.ones((), inputs.float_dtype()))
@@ -66,6 +67,9 @@ class Birkhoff(faces.BoundedEntries, AtomicSet):
         x = as_point(x)
         sums = jnp.concatenate([jnp.sum(x, axis=0), jnp.sum(x, axis=1)])
         return jnp.all(x >= -slack(x)) & jnp.all(jnp.abs(sums - 1) <= slack(x))
+
+    def project(self, x: Numbers) -> Array:
+        return onto_doubly_stochastic(as_point(x))
 
     def diameter(self) -> Array:
         return self.unit * (math.sqrt(2 * self.shape[0]) if self.shape[0] > 1 else 0)
