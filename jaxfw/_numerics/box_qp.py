@@ -15,11 +15,10 @@ from jaxfw._core import control, reductions, trees
 from jaxfw._core.aliases import Scalar
 from jaxfw._core.trees import CLIPPED, Node, matmul, row
 from jaxfw._numerics.curvature import above_rounding, positive
+from jaxfw._numerics.exchanges import minimise_by_exchanges
 
-_CAPACITIES = (
-    12,
-    32,
-)  # Most answers have few entries off their bounds, and a pivot costs their square.
+# Most answers have few entries off their bounds, and a pivot costs their square.
+_CAPACITIES = (12, 32)
 _MOST_PIVOTS = 8  # For each entry. Rounding could otherwise make them cycle.
 
 
@@ -47,6 +46,7 @@ class BoxModel(NamedTuple):
     bounds: Bounds
     span: Scalar
     point_of: Callable[[Array], Array]
+    may_be_definite: bool = True
 
 
 class _Basis(Node):
@@ -67,19 +67,26 @@ class _Basis(Node):
 
 
 def minimise_in_bounds(
-    hessian: Array, slopes: Array, start: Array, bounds: Bounds, span: Scalar = jnp.inf
+    hessian: Array,
+    slopes: Array,
+    start: Array,
+    bounds: Bounds,
+    span: Scalar = jnp.inf,
+    may_be_definite: bool = True,
 ) -> Array:
     """Minimise ``slopesᵀδ + ½ δᵀ hessian δ`` over the ``start + δ`` within ``bounds``.
 
     A pivot moves the steepest entry, while the members follow so as to stay at their minimum.
     Then it joins them, or one of them has met a bound and leaves. Every pivot descends, also where
-    the Hessian is singular or indefinite.
+    the Hessian is singular or indefinite. Once the members are many, it tries to find them all at
+    once by exchanges.
 
     Args:
         hessian: (n, n), symmetric.
         slopes: (n,) gradient at ``start``.
         start: (n,) within the bounds.
         span: how far an entry can move at most, if the bounds do not say.
+        may_be_definite: False spares the exchanges, which fail on a singular Hessian.
     """
     n, basis = len(start), _first_basis(slopes, start, bounds)
     # Slopes are compared in units of their curvature, or a steep entry would hide a flat one.
@@ -105,10 +112,22 @@ def minimise_in_bounds(
         if not larger:
             return finish(basis)
         full = jnp.all(basis.members < n)
-        going_on = basis.replace(busy=full)
-        return lax.cond(control.shared_max(full), lambda b: descend(b, *larger), finish, going_on)
+        go_on = exchange if len(larger) == 1 and exchanges else lambda b: descend(b, *larger)
+        return lax.cond(control.shared_max(full), go_on, finish, basis.replace(busy=full))
+
+    def exchange(basis: _Basis) -> Array:
+        least, most = (jnp.broadcast_to(u - start, n) for u in (bounds.lower, bounds.upper))
+        change, sides, solved = minimise_by_exchanges(
+            hessian, slopes, least, most, bounds.summed, negligible / units, basis.busy
+        )
+        inside = jnp.clip(start + change, bounds.lower, bounds.upper)
+        found = jnp.where(sides == 0, inside, jnp.where(sides < 0, bounds.lower, bounds.upper))
+        left = basis.replace(busy=basis.busy & ~solved)
+        pivoted = lax.cond(control.shared_max(left.busy), lambda b: descend(b, n + 1), finish, left)
+        return jnp.where(solved, found, pivoted)
 
     capacities = [capacity for capacity in _CAPACITIES if 3 * capacity < 2 * n]
+    exchanges = may_be_definite and len(capacities) == len(_CAPACITIES)
     return descend(basis, *capacities, n + 1)
 
 

@@ -1,8 +1,4 @@
-"""Symmetric systems whose size is traced, solved at a cost that follows that size.
-
-LAPACK would factor the whole buffer. Its threads also fight with XLA's, which made a
-factorisation of size 256 take anything from 1 to 80 ms.
-"""
+"""Symmetric linear systems, on a part of a matrix that is traced."""
 
 from collections.abc import Callable
 
@@ -12,9 +8,10 @@ from jax import Array, lax
 
 from jaxfw._core import control
 from jaxfw._core.aliases import Scalar
-from jaxfw._core.trees import matmul
+from jaxfw._core.trees import epsilon, matmul
 
 _BLOCK = 32  # Rows: products are then efficient, and the serial part is short.
+_CLEAR_PIVOT = 64  # Roundings. A smaller pivot may be that of a singular matrix.
 
 
 def conjugate_gradients(
@@ -41,12 +38,33 @@ def conjugate_gradients(
     return x, size <= goal
 
 
+def solve_definite(matrix: Array, right: Array, kept: Array, sizes: Array) -> Array:
+    """Solve a symmetric system on the ``kept`` entries, by one call of the device's Cholesky.
+
+    The others are 0. It returns NaN unless every pivot stands out from the rounding error of
+    ``sizes``, the (n,) terms of the diagonal.
+    """
+    n = len(right)
+    identity = lax.iota(jnp.int32, n)[:, None] == lax.iota(jnp.int32, n)[None]
+    system = jnp.where(kept[:, None] & kept[None], matrix, identity.astype(matrix.dtype))
+    factor = lax.linalg.cholesky(system.T, symmetrize_input=False)
+    is_clear = jnp.diagonal(factor) ** 2 > _CLEAR_PIVOT * epsilon(right) * sizes
+    x = jnp.where(kept, jnp.where(is_clear, right, jnp.nan), 0)[:, None]
+    for transposed in (False, True):
+        x = lax.linalg.triangular_solve(
+            factor, x, left_side=True, lower=True, transpose_a=transposed
+        )
+    return x[:, 0]
+
+
 def solve_leading(
     rows_at: Callable[[Array], Array], right: Array, floor: Array, used: Array
 ) -> Array:
     """Solve ``M x = right`` by a blocked LDLᵀ, where M is the identity after ``used`` rows.
 
     Pivots are made positive and at least ``floor``, so an indefinite M gives way to a definite one.
+    Its cost follows ``used``. LAPACK would factor the whole buffer, and its threads fight with
+    XLA's, which made a factorisation of size 256 take anything from 1 to 80 ms.
 
     Args:
         rows_at: maps (b,) indices to those rows of M, (b, k). An index from k on gives zeros.
