@@ -181,6 +181,11 @@ class Problem(Node):
         domain = self.domain
         return self.replace(domain=domain.prepared(dtype)) if domain.needs_preparing else self
 
+    @property
+    def work(self) -> int:
+        """About how many numbers a gradient reads, with the oracle if that is a user's."""
+        return self.objective.work + sum(program.work for program in self.programs if program)
+
     def is_valid(self) -> Array:
         return jnp.logical_and(self.objective.is_valid(), self.domain.is_valid())
 

@@ -2,8 +2,9 @@
 
 import contextlib
 import functools
+import operator
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -34,7 +35,9 @@ def _relabelled(tree: Tree, old: Callable[[Any], bool], new: Callable[[Any], Mes
             return leaf
         return jax.device_put(leaf, NamedSharding(new(sharding.mesh), sharding.spec))
 
-    return jax.tree.map(of_leaf, tree)
+    leaves, structure = jax.tree.flatten(tree)
+    moved = list(map(of_leaf, leaves))
+    return tree if all(map(operator.is_, leaves, moved)) else structure.unflatten(moved)
 
 
 def left_to_xla(tree: Tree) -> Tree:
@@ -72,19 +75,36 @@ def agreed(*numbers: float) -> list[Any]:
     return multihost_utils.process_allgather(np.array(numbers, np.float32)).max(axis=0).tolist()
 
 
-def cpu_options(
-    *, is_small: bool, scatters: bool = False, optimises: bool = True
-) -> dict[str, str | bool | int]:
+class Tuning(NamedTuple):
+    """What is known of a program that bears on how it is best compiled for a CPU."""
+
+    is_small: bool  # Its kernels lose more by waking a thread than they gain from it.
+    is_brief: bool = False  # It runs for so short a time that optimising it is never repaid.
+    scatters: bool = False
+
+
+def cpu_options(tuning: Tuning) -> dict[str, str | bool | int]:
     """XLA options that suit one program, which JAX allows only outside any other jit."""
     options: dict[str, str | bool | int] = {}
     if jax.default_backend() != "cpu":
         return options
-    if is_small:  # Kernels this short lose more by waking a thread than they gain from it.
-        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+    skipped = []
+    if tuning.is_small:
+        skipped.append("cpu-parallel-task-assigner")
         options["xla_cpu_multi_thread_eigen"] = False
     # The older emitters take a third less time and memory to compile, but scatter slowly.
-    if jax.__version_info__ < (0, 11) and not scatters:
+    if jax.__version_info__ < (0, 11) and not tuning.scatters:
         options["xla_cpu_use_fusion_emitters"] = False
-    if not optimises:
+    if tuning.is_brief:
+        skipped += ["while-loop-invariant-code-motion", "simplify-while-loops"]
         options["xla_backend_optimization_level"] = 0
-    return options
+    return options | ({"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {})
+
+
+@functools.cache
+def compiled(
+    function: Callable[..., Any], tuning: Tuning | None, static_argnums: tuple[int, ...] = ()
+) -> Any:
+    """``jax.jit(function)``, with the options of ``tuning`` unless that is None."""
+    options = None if tuning is None else cpu_options(tuning)
+    return jax.jit(function, static_argnums=static_argnums, compiler_options=options)

@@ -18,6 +18,7 @@ from jaxfw._core.trees import Tree
 
 _ALIGNMENT = 64  # XLA's CPU runtime adopts a buffer aligned like this without copying it.
 _THREADS = min(os.cpu_count() or 1, 8)  # A copy is bound by memory, which more cannot speed up.
+_SMALL_BYTES = 1 << 16  # A second copy of so little costs less than aligning the first.
 _COPY_BYTES = 1 << 20  # A piece that is still in the cache when it is checked.
 
 
@@ -41,8 +42,8 @@ def as_numbers(value: object, name: str) -> Any:
                 array = array.astype(np.float64)
         except (TypeError, ValueError) as error:
             raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
-    real = array.dtype.kind in "biuf" or trees.is_float(array)
-    require(real, f"{name} must hold real numbers, not {array.dtype}.")
+    if array.dtype.kind not in "biuf" and not trees.is_float(array):
+        raise ValueError(f"{name} must hold real numbers, not {array.dtype}.")
     return array
 
 
@@ -59,7 +60,8 @@ def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
 def to_device(owned: Tree) -> Tree:
     """Hand over arrays that nobody else holds. They stay concrete under jit."""
     with jax.ensure_compile_time_eval():
-        return jax.device_put(owned)
+        is_small = isinstance(owned, np.ndarray) and owned.nbytes <= _SMALL_BYTES
+        return jnp.asarray(owned) if is_small else jax.device_put(owned)  # Whichever is quicker.
 
 
 def _copy_checked(source: np.ndarray, target: np.ndarray, shift: Any) -> bool:
@@ -102,14 +104,24 @@ def as_floats(value: object, name: str, dtype: DTypeLike | None = None, shift: A
             array = jnp.asarray(array, dtype)
             require(_all_finite(array), not_finite(name, dtype))
         return array
-    owned = aligned_empty(array.shape, dtype)
-    require(_copy_checked(array, owned, shift), not_finite(name, dtype))
+    if array.nbytes <= _SMALL_BYTES:
+        with np.errstate(over="ignore", invalid="ignore"):
+            owned = np.array(array if shift is None else array - shift, dtype, order="C")
+        is_finite = bool(np.isfinite(owned).all())
+    else:
+        is_finite = _copy_checked(array, owned := aligned_empty(array.shape, dtype), shift)
+    if not is_finite:
+        raise ValueError(not_finite(name, dtype))
     return to_device(owned) if owned.ndim else owned  # A compiled call moves a scalar faster.
 
 
 @jax.jit
 def _all_finite(array: Array) -> Array:
-    return jnp.all(jnp.isfinite(array))
+    if array.nbytes <= _COPY_BYTES:
+        return jnp.all(jnp.isfinite(array))
+    # A sum is several times as fast, and a finite one settles it.
+    is_finite = jnp.isfinite(jnp.sum(array))
+    return jax.lax.cond(is_finite, lambda: is_finite, lambda: jnp.isfinite(jnp.sum(0 * array)))
 
 
 def as_data(tree: Tree, name: str) -> Tree:

@@ -77,7 +77,7 @@ class Node(_Declared):
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some fields changed. The new values are not checked."""
-        if unknown := changes.keys() - {f.name for f in dataclasses.fields(self)}:
+        if unknown := changes.keys() - type(self).__dataclass_fields__.keys():
             raise TypeError(f"{type(self).__name__} has no field {sorted(unknown)}.")
         node = object.__new__(type(self))
         vars(node).update(vars(self), **changes)
@@ -173,7 +173,12 @@ def inner_products(a: Tree, b: Tree) -> Array:
 
 
 def is_float(leaf: Any) -> bool:
-    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
+    return hasattr(leaf, "dtype") and _is_floating(leaf.dtype)
+
+
+@functools.cache
+def _is_floating(dtype: Any) -> bool:
+    return jnp.issubdtype(dtype, jnp.floating)
 
 
 def cast(tree: Tree, dtype: DTypeLike) -> Tree:

@@ -71,7 +71,7 @@ class HostLoop:
                     may_grow = self.solver.storage.next_capacity(run.state) is not None
                     last_check = run.check.steps
                     run, seconds = self._timed(run, Pause(until, checks, may_grow))
-                    status, steps = int(run.check.status), int(run.steps)
+                    status, steps = (np.asarray(u).item() for u in (run.check.status, run.steps))
                     stop = self._report(run, bar, last_check)
                     if (changed := self._changed(run, status, may_grow)) is not None:
                         run = changed
@@ -92,14 +92,10 @@ class HostLoop:
             certify = functools.partial(self._cut_short, run, Status.STOPPED)
             raise Interrupted(run.state, certify) from None
 
-    def _step_bytes(self, run: Run) -> int:
-        """About how much memory a step reads."""
-        return trees.nbytes((self.solver, run.state)) // self.solver.budget.steps_per_read
-
     def _first_length(self, run: Run) -> int:
         if run.check.recorder:
             return 1
-        fitting = _FIRST_BYTES // max(self._step_bytes(run), 1)
+        fitting = _FIRST_BYTES // max(_step_bytes(self.solver, run.state), 1)
         return max(1, min(fitting, self.solver.budget.first_chunk(run.state)))
 
     def _report(self, run: Run, bar: Any, last_check: Array) -> bool:
@@ -127,7 +123,7 @@ class HostLoop:
 
     def _advance(self, run: Run, limits: Limits, pause: Pause) -> Run:
         solver = self.solver
-        advance = _compiled_loop(self._step_bytes(run) < _SMALL_BYTES, solver.budget.scatters)
+        advance = devices.compiled(loop.advance, tuning_for(solver, run.state))
         steps, checks = np.int32(pause.steps), np.int32(pause.checks)
         return advance(solver, run, self.key, limits, Pause(steps, checks, pause.may_grow))
 
@@ -181,7 +177,12 @@ class HostLoop:
         bar.update(0)
 
 
-@functools.cache
-def _compiled_loop(is_small: bool, scatters: bool) -> Callable[..., Run]:
-    options = devices.cpu_options(is_small=is_small, scatters=scatters)
-    return jax.jit(loop.advance, compiler_options=options)
+def tuning_for(solver: Solver, state: State | None = None) -> devices.Tuning:
+    """How to compile a solver's start, or its loop from a state."""
+    budget = solver.budget
+    return devices.Tuning(_step_bytes(solver, state) < _SMALL_BYTES, budget.is_brief, budget.scatters)
+
+
+def _step_bytes(solver: Solver, state: State | None) -> int:
+    """About how much memory a step reads."""
+    return trees.nbytes((solver, state)) // solver.budget.steps_per_read

@@ -21,7 +21,7 @@ from jaxfw._core.chunked_vmap import in_chunks
 from jaxfw._core.trees import Tree
 from jaxfw._derivatives import implicit
 from jaxfw._driver import loop
-from jaxfw._driver.host import HostLoop
+from jaxfw._driver.host import HostLoop, tuning_for
 from jaxfw._driver.stopping import Limits
 from jaxfw._parts.starts import Start
 from jaxfw.problem import Problem
@@ -151,7 +151,8 @@ def solve_with(
         with devices.automatic_axes() as restored:
             own, start = devices.left_to_xla((solver, origin))
             capacity = max(solver.storage.first_capacity, _capacity_of(warm_start))
-            first = start.first_state(own, capacity)
+            run = devices.compiled(_first_run, tuning_for(own), (2, 3))(own, start, capacity, size)
+            first = run.state
             if not start.reads_traced(own, first):
                 inputs.require(x0 is None or first.feasible_start, OUTSIDE)
                 inputs.require(state is None or first.feasible_start, _STATE_OUTSIDE)
@@ -159,7 +160,7 @@ def solve_with(
                     warn(DroppedStartWarning(_DROPPED))
                 schedule = devices.left_to_xla(schedule)
                 host = HostLoop(own, key, limits, bool(progress), callback, deadline, schedule)
-                return restored(_warned(host.finish(loop.first_run(own, first, size)), warn))
+                return restored(_warned(host.finish(run), warn))
 
     on_host = {"progress": progress, "callback": callback, "time_limit": time_limit is not None}
     for name, is_on in on_host.items():
@@ -190,6 +191,10 @@ class _Origin(trees.Node):
         return trees.is_traced(closures.hoisted(begin)[1])
 
 
+def _first_run(solver: Solver, origin: _Origin, capacity: int, history_size: int) -> loop.Run:
+    return loop.first_run(solver, origin.first_state(solver, capacity), history_size)
+
+
 @functools.partial(jax.jit, static_argnames=("capacity", "history_size"))
 def _solve_traced(
     schedule: Schedule,
@@ -202,12 +207,13 @@ def _solve_traced(
     solver = schedule.first
 
     def compute() -> Result:
-        first = loop.first_run(solver, origin.first_state(solver, capacity), history_size)
+        first = _first_run(solver, origin, capacity, history_size)
         run = loop.run_traced(schedule, first, key, limits)
         recorder = run.check.recorder
         return loop.result_of(solver, run, recorder.history if recorder else None)
 
-    return implicit.differentiable(solver.problem, in_chunks(compute))
+    whole = in_chunks(compute, together=solver.budget.batches_well)
+    return implicit.differentiable(solver.problem, whole)
 
 
 @jax.jit
@@ -224,7 +230,7 @@ def warn_caller(warning: Warning) -> None:
 
 
 def _warned(result: Result, warn: Callable[[Warning], None]) -> Result:
-    if int(result.status) not in (Status.CONVERGED, Status.STOPPED):
+    if np.asarray(result.status).item() not in (Status.CONVERGED, Status.STOPPED):
         free = math.isinf(result.gap) and math.isfinite(result.stationarity)
         measure, gap = ("modified gap", result.stationarity) if free else ("gap", result.gap)
         facts = f"The {measure} is {float(gap):.3g} after {int(result.steps)} steps."
@@ -240,8 +246,9 @@ def _as_seconds(time_limit: float) -> float:
     return float(time_limit)
 
 
+@jax.jit
 def _probe() -> Array:
-    return jax.device_put(np.int32(0))
+    return jnp.int32(0)
 
 
 def _put(value: Any, dtype: DTypeLike) -> Any:

@@ -67,6 +67,11 @@ class Objective(Node):
         """Whether it has an image and a Hessian of its own, and calls no function of a user's."""
         return False
 
+    @property
+    def work(self) -> int:
+        """About how many numbers an evaluation reads. It bears on speed alone."""
+        return trees.size([u for u in jax.tree.leaves(self) if hasattr(u, "shape")])
+
     def is_valid(self) -> Array | bool:
         """The checks of the constructor, for numbers that were traced there."""
         return True

@@ -47,6 +47,10 @@ class Smooth(Objective):
     def value(self, x: Tree) -> Array:
         return scalar_output(self.fn(x, *self.args), "The objective")
 
+    @property
+    def work(self) -> int:
+        return self.fn.work
+
     def pinned(self, point: Tree) -> Self:
         return self.replace(fn=self.fn.pinned((point, *_like(self.args, point))))
 
@@ -62,6 +66,10 @@ class FiniteSum(Sum):
 
     def value(self, x: Tree) -> Array:
         return jnp.mean(jax.vmap(self._term, (None, 0))(x, self.data))
+
+    @property
+    def work(self) -> int:
+        return self.row_count * self.fn.work
 
     def pinned(self, point: Tree) -> Self:
         rows = _like(self.data, point)

@@ -142,6 +142,12 @@ class LinearModel(Sum):
         gram = self.matrix.gram(directions, weights / len(image), self.intercept, scope)
         return gram + self.shared_hessian(directions)
 
+    def whole_hessian(self, x: Array, image: Array) -> Array:
+        weights = self._row_curvatures(self._predictions(image))
+        gram = self.matrix.whole_gram(weights / len(image), self.intercept)
+        entries = lax.iota(jnp.int32, x.size)
+        return jnp.where(entries[:, None] == entries[None], gram + self.l2, gram)
+
     def _row_curvatures(self, predictions: Array) -> Array:
         curvatures = self.loss.curvature(predictions, self.targets)
         if not self.is_builtin:  # A user's formula can overflow, or be infinitely curved.

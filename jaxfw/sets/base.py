@@ -102,9 +102,6 @@ class Set(Node):
     dense_solutions: ClassVar[bool] = False
     """Whether an answer can take about an atom for each entry."""
 
-    prefers_faces: ClassVar[bool] = False
-    """Whether pairwise steps within faces beat any method that stores atoms."""
-
     has_costly_oracle: ClassVar[bool] = False
     """Whether the oracle costs as much as tens of proximal steps."""
 

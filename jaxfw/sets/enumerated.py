@@ -231,7 +231,7 @@ class L1Ball(EnumeratedSet):
         unit, radius = self.replace(radius=jnp.ones_like(self.radius)), self.radius
         parts = jnp.concatenate([(radius - jnp.sum(jnp.abs(x)))[None], x.ravel(), -x.ravel()])
         model = (_between_atoms(unit, hessian), unit.scores(g), jnp.maximum(parts, 0))
-        return BoxModel(*model, Bounds(0.0, jnp.inf, radius), radius, unit.combine)
+        return BoxModel(*model, Bounds(0.0, jnp.inf, radius), radius, unit.combine, False)
 
     def diameter(self) -> Array:
         return 2 * self.radius

@@ -1,6 +1,7 @@
 """The automatic choice of a method. It goes by what a set offers, and by its hints."""
 
 import contextlib
+import functools
 from collections.abc import Iterator
 
 import jax
@@ -24,9 +25,15 @@ from jaxfw.solvers.proximal_newton import proximal_newton
 from jaxfw.solvers.schedules import Schedule, Switching
 from jaxfw.solvers.storage import stores_weights
 
-_FEW_ENTRIES = 64  # The whole Hessian costs a gradient for each entry, which few steps must repay.
-_FEW_BYTES = 8 << 20  # Data that stays in the cache for all those gradients.
-_MOST_PIVOTED = 256  # A quadratic has its Hessian already, so only the pivots count.
+_FEW_ENTRIES = 64  # Operator splitting factors the whole Hessian.
+
+# Costs, in numbers read. They are fitted to the grid of ``benchmarks.choice``.
+_AT_ONCE = 12  # The Hessian's columns that matrix products give for the price of one gradient.
+_NEWTON_STEPS = 3  # More Hessians that an objective needs if it is not quadratic.
+_PIVOT_SHARE = 1 / 4  # Of entries² × variables, which is the cost of freeing every entry.
+_OTHER_OVERHEAD = 3e6  # The many small kernels of any other method.
+_ROUND_GRADIENTS = 6  # What corrective rounds take on a sparse answer near the vertices.
+_ACCELERATED_GRADIENTS = 48  # What accelerated steps take on a well-conditioned problem.
 
 
 def schedule_for(given: Problem | Solver) -> Schedule:
@@ -46,8 +53,10 @@ def owners(given: Problem | Solver) -> Iterator[Solver]:
     yield from schedule_for(given).solvers()
     if isinstance(given, Solver):
         return
+    in_faces = functools.partial(pairwise, active_set=False)
     # The first release chose these more often.
-    for method in (accelerated_gradient, corrective, blended_pairwise, block_pairwise):
+    earlier = (accelerated_gradient, corrective, blended_pairwise, block_pairwise, pivoting, in_faces)
+    for method in earlier:
         with contextlib.suppress(ValueError):
             yield method(given)
 
@@ -63,13 +72,11 @@ def choose(problem: Problem) -> Solver:
         return block_pairwise(problem, order="gap", active_set=keeps_atoms, accelerate=accelerates)
     if domain.has_prox and domain.has_costly_oracle:
         return accelerated_gradient(problem, precondition=True)
-    if domain.prefers_faces:
-        return pairwise(problem, active_set=False)
 
     scales = domain.offers("scaled_step")
     few = trees.size(domain.template(problem.dtype)) <= _FEW_ENTRIES
     if smooth := _has_second_derivative(problem):
-        if _suits_pivots(problem, few):
+        if _suits_pivots(problem):
             return pivoting(problem)
         if few and scales and not stores_weights(problem):
             return proximal_newton(problem)
@@ -82,17 +89,17 @@ def choose(problem: Problem) -> Solver:
     return corrective(problem) if smooth else blended_pairwise(problem)
 
 
-def _suits_pivots(problem: Problem, has_few_entries: bool) -> bool:
-    """Whether the set has the form that pivots need, and the whole Hessian is cheap."""
-    objective, domain = problem.objective, problem.domain
+def _suits_pivots(problem: Problem) -> bool:
+    """Whether the set has the form that pivots need, and they should cost less than the rest."""
+    objective, domain, gradient = problem.objective, problem.domain, problem.work
     if domain.box_size is None:
         return domain.offers("model_minimum")
-    if isinstance(objective, Quadratic):
-        return domain.box_size <= _MOST_PIVOTED
-    # Corrective rounds read less of tall data, but need a sparse answer near the vertices.
-    return has_few_entries and (
-        trees.nbytes(objective) <= _FEW_BYTES or not domain.has_axis_vertices
-    )
+    entries = trees.size(domain.template(problem.dtype))
+    hessian = 0 if isinstance(objective, Quadratic) else gradient * entries / _AT_ONCE
+    step = hessian + _PIVOT_SHARE * entries**2 * domain.box_size
+    gradients = _ROUND_GRADIENTS if domain.has_axis_vertices else _ACCELERATED_GRADIENTS
+    steps = 1 if objective.is_quadratic else _NEWTON_STEPS
+    return steps * step <= gradients * gradient + _OTHER_OVERHEAD
 
 
 def _has_second_derivative(problem: Problem) -> bool:

@@ -44,6 +44,8 @@ class Budget(Generic[StateT]):
         is_stochastic: whether steps are random, and far cheaper than a certificate.
         takes_newton_steps: whether one more step about doubles the correct digits.
         scatters: whether writing to scattered places is much of a step.
+        is_brief: whether a whole run does little arithmetic, however it goes.
+        batches_well: whether instances under vmap gain from taking their steps together.
     """
 
     max_steps: int = 100_000
@@ -53,6 +55,8 @@ class Budget(Generic[StateT]):
     is_stochastic: bool = False
     takes_newton_steps: bool = False
     scatters: bool = False
+    is_brief: bool = False
+    batches_well: bool = True
 
 
 class Solver(Node, Generic[StateT]):
@@ -178,6 +182,10 @@ def _begin(
     solver = trees.cast(prepared(solver, dtype), dtype)
     problem, domain, storage = solver.problem, solver.problem.domain, solver.storage
     start, default = storage.start_at(None, dtype, capacity), storage.default_point(dtype)
+    is_newton = problem.objective.is_quadratic and solver.budget.takes_newton_steps
+    if picks and is_newton and (small := domain.smallest_point(dtype)) is not None:
+        # A step on a sampled Hessian leaves a share of the distance, and a vertex is far off.
+        start, default = storage.start_at(small, dtype, capacity), small
     if picks and (points := starts.candidates(problem, default)) is not None:
         found = lax.map(solver.size_up, points)
         best = starts.best_candidate(points, found)

@@ -169,7 +169,10 @@ class RoundSolver(Solver[StateT]):
 
     @property
     def budget(self) -> Budget[StateT]:
-        return dataclasses.replace(super().budget, max_steps=MAX_STEPS, first_chunk=_quick_rounds)
+        # Under vmap, every instance would pay for the largest support and the longest search.
+        return dataclasses.replace(
+            super().budget, max_steps=MAX_STEPS, first_chunk=_quick_rounds, batches_well=False
+        )
 
 
 def _quick_rounds(state: RoundState) -> int:

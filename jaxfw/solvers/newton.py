@@ -1,6 +1,5 @@
 """What solvers share that move to the minimiser of a quadratic model."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import TypeVar
@@ -22,6 +21,8 @@ _MAX_TRIES = 40  # Nearly each at least halves the step, which is then below the
 _SUFFICIENT = 1e-4  # Armijo's usual share of the fall that the slope promises.
 _WALL = 4  # A step that ends so much steeper than it began has run into a logarithm's wall.
 _SHORT_OF_WALL = 0.9  # As in interior-point methods, most of the way keeps the fast convergence.
+# Up to these, a run spends more on calling its kernels than in them, even without optimisation.
+_FEW_ENTRIES, _LITTLE_WORK = 32, 8192
 
 
 class Trial(Node):
@@ -114,6 +115,12 @@ class NewtonSolver(Solver[StateT]):
 
     @property
     def budget(self) -> Budget[StateT]:
-        return dataclasses.replace(
-            super().budget, max_steps=MAX_STEPS, patience=always(_PATIENCE), takes_newton_steps=True
+        problem = self.problem
+        entries = trees.size(problem.domain.template(problem.dtype))
+        return Budget(
+            max_steps=MAX_STEPS,
+            patience=always(_PATIENCE),
+            takes_newton_steps=True,
+            scatters=problem.domain.scatters,
+            is_brief=entries <= _FEW_ENTRIES and problem.work <= _LITTLE_WORK,
         )

@@ -92,8 +92,8 @@ class Pivoting(NewtonSolver[PivotingState]):
 
 def _minimiser(model: BoxModel) -> tuple[Array, Array]:
     """The point of the set where the model is least, and the objective's slope toward there."""
-    hessian, slopes, start, bounds, span, point_of = model
-    target = minimise_in_bounds(hessian, slopes, start, bounds, span)
+    hessian, slopes, start, bounds, span, point_of, may_be_definite = model
+    target = minimise_in_bounds(hessian, slopes, start, bounds, span, may_be_definite)
     change = target - start
     if bounds.summed:  # Near the end, rounding in the sum would drown the slope.
         slack = jnp.minimum(target - bounds.lower, bounds.upper - target)

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxfw._core import control, trees
@@ -124,6 +125,12 @@ class Matrix(Node):
             )
 
         return control.on_leading(of_leading, scope.used, trees.length(directions))
+
+    def whole_gram(self, weights: Array, centred: bool) -> Array:
+        """``gram`` of all the columns, exactly."""
+        p = self.shape[1]
+        axes = Axes(lax.iota(jnp.int32, p), jnp.ones(p, weights.dtype))
+        return self.gram(axes, weights, centred, HessianSample.exact(np.int32(p)))
 
     def norm_squared(self) -> Array:
         """The largest eigenvalue of ``AᵀA``, by power iteration with a 1 % margin."""

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfw._core import control, trees
+from jaxfw._core.aliases import DType
 from jaxfw._core.trees import UNCHECKED, Node, Tree, matmul
 from jaxfw._numerics.matrices.base import (
     Axes,
@@ -106,11 +107,23 @@ class Dense(Matrix):
                 kept = jnp.where(unseen & (iteration < count), kept, 0)
                 return moments.plus(_images(rows, leading), kept, centred)
 
-            zero = _Moments(*(jnp.zeros((size,) * rank, weights.dtype) for rank in range(3)))
+            zero = _Moments.none(size, weights.dtype)
             moments = lax.fori_loop(0, control.shared_max(count), add_part, zero)
             return moments.gram * (parts / count.astype(weights.dtype))
 
         return control.on_leading(of_leading, scope.used, trees.length(directions))
+
+    def whole_gram(self, weights: Array, centred: bool) -> Array:
+        n, p = self.shape
+        height = max(_ROWS_PER_PART, _BLOCK_BYTES // (p * weights.dtype.itemsize))
+        if n <= 2 * height or trees.may_be_sharded():
+            return weighted_gram(self.array, weights, centred)
+
+        def add_block(block: Array, moments: _Moments) -> _Moments:
+            _, unseen, (rows, own) = _block((self.array, weights), block, height)
+            return moments.plus(rows, jnp.where(unseen, own, 0), centred)
+
+        return lax.fori_loop(0, -(-n // height), add_block, _Moments.none(p, weights.dtype)).gram
 
 
 class _Moments(Node):
@@ -119,6 +132,10 @@ class _Moments(Node):
     mass: Array
     mean: Array
     gram: Array
+
+    @classmethod
+    def none(cls, size: int, dtype: DType) -> "_Moments":
+        return cls(*(jnp.zeros((size,) * rank, dtype) for rank in range(3)))
 
     def plus(self, images: Array, weights: Array, centred: bool) -> "_Moments":
         gram = self.gram + weighted_gram(images, weights, centred)

@@ -23,13 +23,8 @@ _FEW_NUMBERS = 1 << 13  # A survey of so few takes far less time than optimising
 def survey_of(given: Constraints, kept: np.ndarray | None, on_host: bool) -> Survey:
     """Call it on concrete numbers only outside any trace."""
     is_brief = not trees.is_traced(given) and (on_host or trees.size(given) <= _FEW_NUMBERS)
-    return _compiled_survey(is_brief)(given, kept, on_host)
-
-
-@functools.cache
-def _compiled_survey(is_brief: bool) -> Callable[..., Survey]:
-    options = devices.cpu_options(is_small=True, optimises=False) if is_brief else None
-    return jax.jit(_survey, static_argnums=2, compiler_options=options)
+    tuning = devices.Tuning(is_small=True, is_brief=True) if is_brief else None
+    return devices.compiled(_survey, tuning, (2,))(given, kept, on_host)
 
 
 def _survey(given: Constraints, kept: Array | None, on_host: bool) -> Survey:
