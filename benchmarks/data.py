@@ -53,6 +53,9 @@ SOURCES = {
     "ocr": "Taskar, Guestrin and Koller's letters, as shipped in pystruct's source package",
     "spls_mice": "the mice data of the R package spls (Lan et al.; Chun and Keles)",
     "video_coloc": "Lacoste-Julien and Jaggi's linearFW code (Joulin, Tang and Fei-Fei)",
+    "california_prop99": "the R package synthdid (Abadie, Diamond and Hainmueller)",
+    "CPS": "the R package synthdid (Arkhangelsky et al.)",
+    "PENN": "the R package synthdid (Arkhangelsky et al.)",
 }
 _stand_ins: list[str] | None = None
 
@@ -76,15 +79,34 @@ def is_real() -> bool:
     return not _stand_ins
 
 
-def load(name: str) -> Any:
+def _path(name: str) -> pathlib.Path | None:
+    """Where a file is, or None if a stand-in is to be generated."""
     default = pathlib.Path(__file__).resolve().parents[2] / "shared" / "data"
-    path = pathlib.Path(os.environ.get("JAXFW_DATA", default)) / f"{name}.npz"
-    if not path.exists() and _stand_ins is not None:
-        _stand_ins.append(name)
-        return generated.stand_in(name)
-    if not path.exists():
-        raise MissingDataError(f"{path.name} is missing. Set JAXFW_DATA to the folder that has it.")
-    return np.load(path)
+    path = pathlib.Path(os.environ.get("JAXFW_DATA", default)) / name
+    if path.exists():
+        return path
+    if _stand_ins is None:
+        raise MissingDataError(f"{name} is missing. Set JAXFW_DATA to the folder that has it.")
+    _stand_ins.append(path.stem)
+    return None
+
+
+def load(name: str) -> Any:
+    path = _path(f"{name}.npz")
+    return generated.stand_in(name) if path is None else np.load(path)
+
+
+def panel_file(name: str) -> pathlib.Path | None:
+    return _path(f"panels/{name}.csv")
+
+
+def panel(name: str) -> np.ndarray:
+    """A panel's third column, (units, periods), with the units in alphabetical order."""
+    if (path := panel_file(name)) is None:
+        return generated.stand_in(name)["outcomes"]
+    rows = [line.split(";") for line in path.read_text().splitlines()[1:]]
+    outcomes = [float(row[2]) for row in sorted(rows, key=lambda row: (row[0], int(row[1])))]
+    return np.reshape(outcomes, (len({row[0] for row in rows}), -1))
 
 
 def text(name: str, unit_rows: bool = True) -> tuple[Any, np.ndarray]:
@@ -120,13 +142,17 @@ def protein() -> tuple[np.ndarray, np.ndarray]:
     return (X - X.mean(axis=0)) / X.std(axis=0), y - y.mean()
 
 
+def _correlated(A: np.ndarray) -> np.ndarray:
+    for rows in np.array_split(A, max(1, len(A) // 4096)):
+        for j in range(1, A.shape[1]):
+            rows[:, j] = 0.8 * rows[:, j - 1] + 0.6 * rows[:, j]
+    return A
+
+
 def tall(n: int = 463_715, p: int = 90) -> tuple[np.ndarray, np.ndarray]:
     """Gaussian columns with correlation 0.8^|i − j|, and 20 coefficients of ±1 plus noise."""
     rng = np.random.default_rng(0)
-    A = rng.standard_normal((n, p))
-    for rows in np.array_split(A, max(1, n // 4096)):
-        for j in range(1, p):
-            rows[:, j] = 0.8 * rows[:, j - 1] + 0.6 * rows[:, j]
+    A = _correlated(rng.standard_normal((n, p)))
     truth = np.zeros(p)
     truth[rng.choice(p, 20, replace=False)] = rng.choice([-1.0, 1.0], 20)
     return A, A @ truth + rng.standard_normal(n)
@@ -135,6 +161,11 @@ def tall(n: int = 463_715, p: int = 90) -> tuple[np.ndarray, np.ndarray]:
 def ordered(n: int = 1_000_000, p: int = 1000) -> tuple[np.ndarray, np.ndarray]:
     rng = np.random.default_rng(0)
     return rng.standard_normal((n, p), np.float32), rng.standard_normal(n, np.float32)
+
+
+def ordered_correlated(n: int = 1_000_000, p: int = 1000) -> tuple[np.ndarray, np.ndarray]:
+    A, b = ordered(n, p)
+    return _correlated(A), b
 
 
 def frontier(number: int, count: int = 2048) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

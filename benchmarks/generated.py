@@ -89,7 +89,15 @@ def _video(rng: np.random.Generator) -> Arrays:
     return {"A": 1e-3 * factor.T @ factor / 2000, "b": 3e-3 * rng.random(660)}
 
 
+def _panel(rng: np.random.Generator, units: int, periods: int) -> Arrays:
+    trends = np.cumsum(rng.normal(size=(4, periods)), axis=1)
+    return {"outcomes": rng.normal(size=(units, 4)) @ trends + rng.normal(size=(units, periods))}
+
+
 _MAKERS = {
+    "california_prop99": functools.partial(_panel, units=39, periods=31),
+    "CPS": functools.partial(_panel, units=50, periods=40),
+    "PENN": functools.partial(_panel, units=111, periods=48),
     "classic": functools.partial(_text, n=7094, p=41_681, words=35),
     "reviews": functools.partial(_text, n=4069, p=18_483, words=300),
     "news20": functools.partial(_text, n=15_935, p=62_061, words=110),
