@@ -67,7 +67,7 @@ def report(rows: list[dict[str, Any]], setting: str, writes: bool) -> None:
 
     missing = sorted({name for row in rows for name in row["generated"]})
     for name in missing:
-        print(f"{name}.npz is not in JAXFW_DATA. The real set is from {data.SOURCES[name]}.")
+        print(f"{name} is not in JAXFW_DATA. The real set is from {data.SOURCES[name]}.")
     if writes and not missing:
         _write(rows, setting, summary)
 

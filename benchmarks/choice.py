@@ -1,4 +1,4 @@
-"""The automatic choice beside the named methods, on kinds of problem that no workload has."""
+"""The automatic choice beside the named methods, on hard kinds of problem and on a grid."""
 
 import argparse
 import functools
@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 import jaxfw as fw
-from benchmarks import data, measure
+from benchmarks import choice_grid, data, measure
 
 METHODS = (fw.corrective, fw.accelerated_gradient, fw.pairwise, fw.stochastic_pairwise, fw.vrpsg)
 LONGEST = 10.0  # Seconds that a named method is given.
@@ -66,10 +66,23 @@ def compare(name: str) -> None:
     )
 
 
-if __name__ == "__main__":
-    measure.parse(argparse.ArgumentParser(description=__doc__))
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", nargs="?", choices=("kinds", "grid"), help="the default is both")
+    parser.add_argument("--sets", nargs="+", choices=choice_grid.SETS, default=choice_grid.SETS)
+    parser.add_argument("--sizes", nargs="+", type=int, default=choice_grid.SIZES)
+    calls = ("direct", "vmap")
+    parser.add_argument("--calls", nargs="+", choices=calls, default=calls)
+    arguments = measure.parse(parser)
     warnings.simplefilter("ignore", fw.ConvergenceWarning)
     measure.print_setting()
-    measure.print_header("problem", "non-zeros", "automatic", "best named method", "ratio")
-    for name in PROBLEMS:
-        compare(name)
+    if arguments.part != "grid":
+        measure.print_header("problem", "non-zeros", "automatic", "best named method", "ratio")
+        for name in PROBLEMS:
+            compare(name)
+    if arguments.part != "kinds":
+        choice_grid.run(arguments.sets, arguments.sizes, arguments.calls)
+
+
+if __name__ == "__main__":
+    main()

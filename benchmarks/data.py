@@ -142,7 +142,7 @@ def protein() -> tuple[np.ndarray, np.ndarray]:
     return (X - X.mean(axis=0)) / X.std(axis=0), y - y.mean()
 
 
-def _correlated(A: np.ndarray) -> np.ndarray:
+def correlated(A: np.ndarray) -> np.ndarray:
     for rows in np.array_split(A, max(1, len(A) // 4096)):
         for j in range(1, A.shape[1]):
             rows[:, j] = 0.8 * rows[:, j - 1] + 0.6 * rows[:, j]
@@ -152,7 +152,7 @@ def _correlated(A: np.ndarray) -> np.ndarray:
 def tall(n: int = 463_715, p: int = 90) -> tuple[np.ndarray, np.ndarray]:
     """Gaussian columns with correlation 0.8^|i − j|, and 20 coefficients of ±1 plus noise."""
     rng = np.random.default_rng(0)
-    A = _correlated(rng.standard_normal((n, p)))
+    A = correlated(rng.standard_normal((n, p)))
     truth = np.zeros(p)
     truth[rng.choice(p, 20, replace=False)] = rng.choice([-1.0, 1.0], 20)
     return A, A @ truth + rng.standard_normal(n)
@@ -165,7 +165,7 @@ def ordered(n: int = 1_000_000, p: int = 1000) -> tuple[np.ndarray, np.ndarray]:
 
 def ordered_correlated(n: int = 1_000_000, p: int = 1000) -> tuple[np.ndarray, np.ndarray]:
     A, b = ordered(n, p)
-    return _correlated(A), b
+    return correlated(A), b
 
 
 def frontier(number: int, count: int = 2048) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

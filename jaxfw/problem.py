@@ -184,7 +184,7 @@ class Problem(Node):
     @property
     def work(self) -> int:
         """About how many numbers a gradient reads, with the oracle if that is a user's."""
-        return self.objective.work + sum(program.work for program in self.programs if program)
+        return self.objective.work + sum(own.work for own in self.programs if own is not None)
 
     def is_valid(self) -> Array:
         return jnp.logical_and(self.objective.is_valid(), self.domain.is_valid())

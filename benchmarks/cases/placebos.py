@@ -77,7 +77,7 @@ def is_met(Y: np.ndarray, orders: np.ndarray, treated: int, before: int, answers
 
 
 def arrays(name: str, scale: float = 1) -> tuple[np.ndarray, np.ndarray, int, int]:
-    """The panel, an order of its units for each placebo, the treated count and the early periods."""
+    """The panel, an order of its units for each placebo, and the treated and early counts."""
     treated, before, count = PANELS[name]
     Y = data.panel(name)
     Y = np.delete(Y, _CALIFORNIA, axis=0) if name == "california_prop99" else Y

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 import scipy.sparse
 from scipy.optimize import isotonic_regression
@@ -63,12 +64,13 @@ class Workload:
         Q = (A.T @ A).astype(float) / len(b) + self.l2 * np.eye(A.shape[1])
         return self.minimise(Q, -(b @ A).astype(float) / len(b), solver, tol)
 
-    def projected_gradient(self, A: np.ndarray, b: np.ndarray, steps: int) -> np.ndarray:
-        """Unit steps on the ordered set, which suit data whose AᵀA / n is nearly the identity."""
+    def projected_gradient(self, A: np.ndarray, b: np.ndarray, size: float, steps: int) -> Any:
+        """Steps of one size on the ordered set, from the origin."""
         x = np.zeros(A.shape[1])
         for step in range(steps):
             residual = A @ x.astype(A.dtype) - b if step else -b
-            x = np.clip(isotonic_regression(x - residual @ A / len(b) - self.l2 * x).x, -1, 1)
+            gradient = residual @ A / len(b) + self.l2 * x
+            x = np.clip(isotonic_regression(x - size * gradient).x, -1, 1)
         return x
 
     def minimise(self, Q: np.ndarray, c: np.ndarray, solver: Any, tol: float) -> np.ndarray:
@@ -106,23 +108,27 @@ WORKLOADS = {
     "tall": Workload(data.tall, 0.01, 10, tol=1e-8),
     # The paper's ‖Ax − b‖² + ½‖x‖², divided by 2n.
     "ordered": Workload(data.ordered, 1 / 2e6, None, rtol=1e-4),
+    "correlated": Workload(data.ordered_correlated, 1 / 2e6, None, rtol=1e-4),
 }
 
 
-ROWS = {"tall": 463_715, "ordered": 1_000_000}
+ROWS = {"tall": 463_715, "ordered": 1_000_000, "correlated": 1_000_000}
+# The largest eigenvalue of AᵀA / n, which the peer is told.
+CURVATURES = {"ordered": 1, "correlated": 9}
 
 
-def case(name: str, scale: float = 1) -> Case:
+def case(name: str, scale: float = 1, on_device: bool = False) -> Case:
     workload = WORKLOADS[name]
     A, b = workload.arrays(int(scale * ROWS[name])) if name in ROWS else workload.arrays()
     solvers = {"Gram and DAQP": daqp, "Gram and Clarabel": clarabel}
-    peers = {}
-    if name == "ordered":
-        stepped = functools.partial(workload.projected_gradient, A, b)
-        peers["projected gradient"] = ladder(stepped, range(2, 20))
-    peers |= {
+    peers = {
         label: ladder(functools.partial(workload.peer, A, b, solver), (1e-6, 1e-8, 1e-10, 1e-12))
         for label, solver in solvers.items()
     }
-    ours, is_met = (functools.partial(part, A, b) for part in (workload.ours, workload.is_met))
-    return Case(ours, is_met, lambda: peers)
+    if name in CURVATURES:
+        stepped = functools.partial(workload.projected_gradient, A, b, 1 / CURVATURES[name])
+        steps = range(2, 20) if name == "ordered" else 2 ** np.arange(3, 9)
+        peers = {"projected gradient": ladder(stepped, steps)} | peers
+    given = jax.block_until_ready(jax.device_put((A, b))) if on_device else (A, b)
+    is_met = functools.partial(workload.is_met, A, b)
+    return Case(functools.partial(workload.ours, *given), is_met, lambda: peers)

@@ -5,16 +5,20 @@ from functools import partial
 from typing import Any
 
 from benchmarks import data
-from benchmarks.cases import case, fleet, fused, many, ocr, raw, regression, sectors, text
+from benchmarks.cases import case, fleet, fused, many, nearest, ocr, placebos, raw, regression, sectors, text
 
 CASES = {
     **{f"text: {name}, radius {r}": partial(text.case, name, r) for name, r in data.TEXT_OPTIMA},
     "tall": partial(regression.case, "tall"),
     "tall: protein": partial(regression.case, "protein"),
     "ordered": partial(regression.case, "ordered"),
+    "ordered: a JAX array": partial(regression.case, "ordered", on_device=True),
+    "ordered: correlated, a JAX array": partial(regression.case, "correlated", on_device=True),
     "frontier: 85 assets": partial(many.frontier, 2),
     "frontier: 225 assets": partial(many.frontier, 5),
     "batch": many.batch,
+    **{f"placebos: {name}": partial(placebos.case, name) for name in placebos.PANELS},
+    "nearest": nearest.case,
     "sectors: 31 assets": partial(sectors.case, 1, False),
     "sectors: 85 assets": partial(sectors.case, 2, False),
     "sectors: 31 assets, turnover": partial(sectors.case, 1, True),
@@ -35,6 +39,8 @@ QUICK = {
     "ordered": 0.05,
     "frontier: 85 assets": 1,
     "batch": 0.25,
+    "placebos: CPS": 0.25,
+    "nearest": 1,
     "sectors: 31 assets": 1,
     "fleet: 1,000": 1,
     "ocr": 1,  # Fewer words take longer, on both sides.

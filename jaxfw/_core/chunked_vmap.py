@@ -37,7 +37,10 @@ def in_chunks(compute: Callable[[], Tree], fewest: int = _FEWEST, together: bool
         elif not together or each > max(_LARGE_BYTES, shared):
             out = _in_turn(chunked, arrays, owns)
         else:
-            single = [jax.ShapeDtypeStruct(u.shape[n:], u.dtype) for u, n in zip(arrays, owns, strict=True)]
+            single = [
+                jax.ShapeDtypeStruct(u.shape[n:], u.dtype)
+                for u, n in zip(arrays, owns, strict=True)
+            ]
             shapes = jax.eval_shape(function, single)
             # Shared data is read once for each chunk, so much of it asks for long ones.
             fitting = max(_CACHE_BYTES, shared) // (each + trees.nbytes(shapes))

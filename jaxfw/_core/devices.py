@@ -37,7 +37,7 @@ def _relabelled(tree: Tree, old: Callable[[Any], bool], new: Callable[[Any], Mes
 
     leaves, structure = jax.tree.flatten(tree)
     moved = list(map(of_leaf, leaves))
-    return tree if all(map(operator.is_, leaves, moved)) else structure.unflatten(moved)
+    return tree if all(map(operator.is_, leaves, moved)) else jax.tree.unflatten(structure, moved)
 
 
 def left_to_xla(tree: Tree) -> Tree:

@@ -180,7 +180,9 @@ class HostLoop:
 def tuning_for(solver: Solver, state: State | None = None) -> devices.Tuning:
     """How to compile a solver's start, or its loop from a state."""
     budget = solver.budget
-    return devices.Tuning(_step_bytes(solver, state) < _SMALL_BYTES, budget.is_brief, budget.scatters)
+    return devices.Tuning(
+        _step_bytes(solver, state) < _SMALL_BYTES, budget.is_brief, budget.scatters
+    )
 
 
 def _step_bytes(solver: Solver, state: State | None) -> int:

@@ -55,7 +55,14 @@ def owners(given: Problem | Solver) -> Iterator[Solver]:
         return
     in_faces = functools.partial(pairwise, active_set=False)
     # The first release chose these more often.
-    earlier = (accelerated_gradient, corrective, blended_pairwise, block_pairwise, pivoting, in_faces)
+    earlier = (
+        accelerated_gradient,
+        corrective,
+        blended_pairwise,
+        block_pairwise,
+        pivoting,
+        in_faces,
+    )
     for method in earlier:
         with contextlib.suppress(ValueError):
             yield method(given)

@@ -1,7 +1,6 @@
 """The questions that a solve asks of a surveyed polytope, in the user's own variables."""
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
