@@ -26,8 +26,21 @@ _HOMES = {
     "supervision": "jaxfw._driver.host",
     **{f"methods{part}": "jaxfw" for part in _METHODS},
 }
+# Modules that are still there, and the names that have left them.
+_LEFT = {
+    ("sets.enumerated", "sets.l1"): ("L1Ball", "L1Penalty"),
+    ("objectives.linear", "objectives.regressions"): (
+        "least_squares",
+        "linear_model",
+        "logistic",
+        "poisson",
+    ),
+}
 
 
 def register() -> None:
     for old, new in _HOMES.items():
         sys.modules[f"jaxfw.{old}"] = importlib.import_module(new)
+    for modules, names in _LEFT.items():
+        source, home = (importlib.import_module(f"jaxfw.{module}") for module in modules)
+        vars(source).update({name: getattr(home, name) for name in names})

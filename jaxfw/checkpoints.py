@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxfw._core import extras, inputs, trees
 from jaxfw._core.trees import Tree
+from jaxfw._parts.active_set import representation
 from jaxfw.problem import Problem
 from jaxfw.solvers import automatic
 from jaxfw.solvers.base import Solver, blank_state, shaped_like
@@ -126,7 +127,8 @@ def _blank_like(stored: dict[str, Any], facts: Any, given: Problem | Solver, x0:
     for solver in automatic.owners(given):
         capacity = solver.storage.capacity_for(facts["capacity"] or 0)
         blank = blank_state(shaped_like(solver, x0), np.dtype(facts["dtype"]), capacity)
-        blank = blank.bare() if facts["kind"] == State.__name__ else blank
+        if facts["kind"] == State.__name__:  # That of a path.
+            blank = _of_path(blank, stored, facts["capacity"], solver.problem)
         blank = jax.tree.map(lambda u: jax.ShapeDtypeStruct(batch + u.shape, u.dtype), blank)
         same_kind = (facts["kind"], facts["capacity"]) == (_kind(blank), blank.capacity)
         if same_kind and _layout(stored) == _layout(_named(blank)):
@@ -134,6 +136,17 @@ def _blank_like(stored: dict[str, Any], facts: Any, given: Problem | Solver, x0:
     raise ValueError(
         "solver differs in method, options or shapes from the one whose state is at path."
     )
+
+
+def _of_path(blank: State, stored: dict[str, Any], capacity: int | None, problem: Problem) -> State:
+    if "active.weights" not in stored:
+        return blank.bare()
+    domain, dtype = problem.domain, blank.scale.dtype
+    kind, own = representation(domain), problem.prepared(dtype).domain
+    active = jax.eval_shape(
+        lambda u: kind.starting_at(trees.cast(u, dtype), None, dtype, capacity or 0)[1], own
+    )
+    return blank.bare().replace(active=active, capacity=capacity)
 
 
 def _layout(arrays: dict[str, Any]) -> dict[str, Any]:

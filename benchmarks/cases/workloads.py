@@ -5,7 +5,19 @@ from functools import partial
 from typing import Any
 
 from benchmarks import data
-from benchmarks.cases import case, fleet, fused, many, nearest, ocr, placebos, raw, regression, sectors, text
+from benchmarks.cases import (
+    case,
+    fleet,
+    fused,
+    many,
+    nearest,
+    ocr,
+    placebos,
+    raw,
+    regression,
+    sectors,
+    text,
+)
 
 CASES = {
     **{f"text: {name}, radius {r}": partial(text.case, name, r) for name, r in data.TEXT_OPTIMA},

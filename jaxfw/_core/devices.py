@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.extend import core
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxfw._core import trees
@@ -73,6 +74,13 @@ def agreed(*numbers: float) -> list[Any]:
     from jax.experimental import multihost_utils
 
     return multihost_utils.process_allgather(np.array(numbers, np.float32)).max(axis=0).tolist()
+
+
+def is_outermost() -> bool:
+    """Whether no jit, vmap or grad is at work, under which a closure could hold traced numbers."""
+    state = core.get_opaque_trace_state()
+    with jax.core.eval_context():
+        return state == core.get_opaque_trace_state()
 
 
 class Tuning(NamedTuple):

@@ -152,16 +152,20 @@ def is_number_list(value: object) -> bool:
     )
 
 
-def as_vector(
-    value: object, name: str, length: int, each: str, dtype: DTypeLike | None = None
-) -> Array:
-    """A (length,) array, from a row or a column. ``each`` says what an entry belongs to."""
+def shaped_as_vector(value: object, name: str, length: int, each: str) -> Any:
+    """(length,) numbers, from a row or a column. ``each`` says what an entry belongs to."""
     array = as_numbers(value, name)
     require(
         array.shape in ((length,), (length, 1), (1, length)) or (length, array.ndim) == (1, 0),
         f"{name} has shape {array.shape}, but needs {length} entries: one for each {each}.",
     )
-    return as_floats(array if array.ndim == 1 else array.reshape(length), name, dtype)
+    return array if array.ndim == 1 else array.reshape(length)
+
+
+def as_vector(
+    value: object, name: str, length: int, each: str, dtype: DTypeLike | None = None
+) -> Array:
+    return as_floats(shaped_as_vector(value, name, length, each), name, dtype)
 
 
 def as_scalar(
@@ -207,6 +211,11 @@ def as_count(value: Any, name: str, at_least: int = 1) -> int:
         f"{name} must be a Python integer of at least {at_least}, not {value!r}.",
     )
     return int(value)
+
+
+def as_flag(value: Any, name: str) -> bool:
+    require(isinstance(value, bool | np.bool_), f"{name} must be a bool, not {value!r}.")
+    return bool(value)
 
 
 def as_shape(value: Any, name: str) -> tuple[int, ...]:

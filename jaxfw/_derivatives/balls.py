@@ -24,11 +24,11 @@ def _binds(norm: Array, radius: Array) -> Array:
 @face_map.register(L1Penalty)
 @face_map.register(L1Ball)
 def _of_l1_ball(domain: L1Ball, kkt: KKTPoint) -> FaceMap:
-    y, pulls = kkt.landing(domain), jnp.abs(kkt.gradient)
-    price = domain.weight if isinstance(domain, L1Penalty) else 0
-    binds = _binds(jnp.sum(jnp.abs(y)), domain.radius) & (jnp.max(pulls) >= price)
-    first = jnp.where(domain.radius == 0, pulls, jnp.abs(y))
-    free = (jnp.abs(y) > kkt.blur) | jnp.where(binds, first >= jnp.max(first), price == 0)
+    y, urges = kkt.landing(domain), domain.urges(kkt.gradient)
+    binds = _binds(jnp.sum(domain.weighed(jnp.abs(y))), domain.radius) & (jnp.max(urges) >= 0)
+    first = jnp.where(domain.radius == 0, urges, jnp.abs(y))
+    has_kink = isinstance(domain, L1Penalty) or domain.positive
+    free = (jnp.abs(y) > kkt.blur) | jnp.where(binds, first >= jnp.max(first), not has_kink)
     signs = jnp.sign(jnp.where(y == 0, -kkt.gradient, y))
     return Partial(_in_l1_ball, kkt.x, free, jnp.where(binds & free, signs, 0), kkt.rate)
 
@@ -36,7 +36,7 @@ def _of_l1_ball(domain: L1Ball, kkt: KKTPoint) -> FaceMap:
 def _in_l1_ball(
     x: Array, free: Array, signs: Array, rate: Array, domain: L1Ball, z: Array
 ) -> Array:
-    return summing_to(jnp.where(free, x + z, 0), signs, domain.radius, rate)
+    return summing_to(jnp.where(free, x + z, 0), domain.weighed(signs), domain.radius, rate)
 
 
 @face_map.register

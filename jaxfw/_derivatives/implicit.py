@@ -294,10 +294,10 @@ class _Face:
     def _solve_on_support(self, right: Array, size: int) -> tuple[Array, Array]:
         """The same from the Hessian between x's non-zeros, of which there are at most ``size``."""
         x, kkt, objective = self.kkt.x, self.kkt, self.objective
-        assert objective is not None
+        assert objective is not None and isinstance(self.domain, Simplex | L1Ball)
         entries = reductions.largest(x.ravel() != 0, size)
         own, units = jax.tree.map(lambda u: u.ravel()[entries], (kkt, self.units))
-        domain, used = self.domain.replace(shape=(size,)), own.x != 0
+        domain, used = self.domain.on_entries(entries), own.x != 0
         image = objective.image_of_axes(Axes(entries, own.x))
         count = np.int32(size) if size == _SUPPORTS[0] else jnp.sum(used, dtype=jnp.int32)
         axes = Axes(entries, used.astype(x.dtype))

@@ -136,7 +136,7 @@ def solve_with(
         max_steps = max(solver.budget.max_steps, schedule.max_steps)
     if check_every is None:
         check_every = 1 if history and not solver.budget.is_stochastic else NEVER
-    limits, size = _limits(dtype, tol, rtol, max_steps, check_every), _size(history, dtype)
+    limits, size = limits_for(dtype, tol, rtol, max_steps, check_every), _size(history, dtype)
     limits = limits.replace(has_successor=schedule.can_switch)
     origin = _Origin(x0, Start(warm_start.x, warm_start.active) if warm_start else None, state)
 
@@ -146,12 +146,13 @@ def solve_with(
         warn(DroppedStartWarning(_DROPPED))
         origin = _Origin(None, None, None)
 
-    # Under jit even a constant comes back traced.
-    if not trees.is_traced((solver, origin, key, limits, _probe())):
+    is_outermost = devices.is_outermost()
+    if not trees.is_traced((solver, origin, key, limits, None if is_outermost else probe())):
         with devices.automatic_axes() as restored:
             own, start = devices.left_to_xla((solver, origin))
             capacity = max(solver.storage.first_capacity, _capacity_of(warm_start))
-            run = devices.compiled(_first_run, tuning_for(own), (2, 3))(own, start, capacity, size)
+            tuning = tuning_for(own) if is_outermost else None
+            run = devices.compiled(_first_run, tuning, (2, 3))(own, start, capacity, size)
             first = run.state
             if not start.reads_traced(own, first):
                 inputs.require(x0 is None or first.feasible_start, OUTSIDE)
@@ -247,7 +248,8 @@ def _as_seconds(time_limit: float) -> float:
 
 
 @jax.jit
-def _probe() -> Array:
+def probe() -> Array:
+    """A constant, which comes back traced under jit."""
     return jnp.int32(0)
 
 
@@ -307,7 +309,7 @@ def _revalidate(solver: Solver, state: State) -> State:
     return solver.resume(base.marked_if_outside(solver, state, Start(state.x, state.active)))
 
 
-def _limits(
+def limits_for(
     dtype: DType, tol: Numbers | None, rtol: Numbers | None, max_steps: Any, check_every: int
 ) -> Limits:
     if not trees.is_traced(max_steps):

@@ -109,18 +109,26 @@ def with_sum(
 
 
 def in_l1_ball(
-    x: Array, g: Array, metric: Array, radius: Array, price: Scalar, cap: Scalar
+    x: Array,
+    g: Array,
+    metric: Array,
+    radius: Array,
+    price: Scalar,
+    cap: Scalar,
+    weights: Scalar = 1,
+    positive: bool = False,
 ) -> Array:
-    """Over ``‖u‖₁ <= radius`` and ``|u| <= cap``, with ``price ‖u‖₁`` added."""
+    """Over ``Σ weights |u| <= radius`` and ``|u| <= cap``, with ``Σ price |u|`` added."""
     pull = metric * x - g
-    signs = jnp.sign(pull)
+    signs = jnp.ones_like(x) if positive else jnp.sign(pull)
 
     def respond(multiplier: Array) -> tuple[Array, Array, Array]:
-        wanted = signs * x - (signs * g + (price + multiplier)) / metric
+        wanted = signs * x - (signs * g + (price + multiplier * weights)) / metric
         sizes = jnp.clip(wanted, 0, cap)
-        return sizes, *_sums(sizes, jnp.where(sizes == wanted, 1 / metric, 0))
+        return sizes, *_sums(weights * sizes, jnp.where(sizes == wanted, weights**2 / metric, 0))
 
-    sizes = _in_ball(respond, radius, 2 * jnp.max(jnp.abs(pull)), x, g + price * jnp.sign(x))
+    high = 2 * jnp.max(jnp.abs(pull) / weights)
+    sizes = _in_ball(respond, radius, high, x, g + price * jnp.sign(x))
     return jnp.where(sizes > 0, signs * sizes, 0)
 
 

@@ -17,8 +17,8 @@ from jaxfw._core import inputs, trees
 from jaxfw._core.aliases import Scalar
 from jaxfw._core.trees import Node, Tree, static
 from jaxfw.sets.base import Set, slack
-from jaxfw.sets.enumerated import L1Ball
 from jaxfw.sets.free import Free
+from jaxfw.sets.l1 import L1Ball
 from jaxfw.sets.stacks import Stack
 
 DIRECTIONS = ("away", "toward")
@@ -151,7 +151,8 @@ def _block_of(domain: Set) -> Set:
 
 
 def has_faces(domain: Set) -> bool:
-    return type(_block_of(domain)) is L1Ball or domain.offers("face_lmo")
+    block = _block_of(domain)
+    return (isinstance(block, L1Ball) and block.is_plain) or domain.offers("face_lmo")
 
 
 def _each_block(
@@ -169,7 +170,7 @@ def diameters(domain: Set) -> Array:
 def find_direction(domain: Set, x: Tree, g: Tree, face_direction: str | None) -> BlockDirection:
     """Each block's Frank-Wolfe direction, or one of ``DIRECTIONS`` within its face."""
     block = _block_of(domain)
-    if isinstance(block, L1Ball) and type(block) is L1Ball:
+    if isinstance(block, L1Ball) and block.is_plain:
         return _on_l1_balls(_Balls(domain), block.radius, x, g, face_direction)
     return _each_block(
         domain, functools.partial(_general_direction, face_direction=face_direction), (x, g)

@@ -1,7 +1,6 @@
 """What the estimators share. Fitted, they hold only NumPy arrays, so they pickle without JAX's."""
 
 import contextlib
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,9 +12,9 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxfw._core import labelled
-from jaxfw._driver.solve import solve_with
+from jaxfw._driver.solve import solve_with, warn_caller
 from jaxfw.problem import Problem
-from jaxfw.result import ConvergenceWarning, Result
+from jaxfw.result import ConvergenceWarning, Result, Status
 
 # How scikit-learn is to check and convert X.
 MATRICES: dict[str, Any] = {"accept_sparse": ("csc", "csr"), "dtype": [np.float64, np.float32]}
@@ -40,19 +39,23 @@ class Estimator(BaseEstimator):
         labelled.require_same_order(X=(X, 0), y=(y, 0))
         return validate_data(self, X, y, **options, **MATRICES)
 
-    def _solve(self, problem: Problem, **options: Any) -> Result:
+    def _options(self) -> dict[str, Any]:
         if self.max_iter is not None and not self.max_iter >= 0:
             raise ValueError(f"max_iter must be None or at least 0, not {self.max_iter!r}.")
-        # The warning below, in scikit-learn's words, takes the place of the solve's own.
-        result = solve_with(
-            lambda _: None, problem, tol=self.tol, max_steps=self.max_iter, **options
-        )
-        if not result.converged:
-            advice = result.message.replace(
-                "max_steps, or go on with state=result.state", "max_iter"
-            )
-            warnings.warn(f"The gap is {float(result.gap):.3g}. {advice}", _NotConverged, 3)
+        return {"tol": self.tol, "max_steps": self.max_iter}
+
+    def _solve(self, problem: Problem, **options: Any) -> Result:
+        result = solve_with(lambda _: None, problem, **self._options(), **options)
+        self._warned(result)
         return result
+
+    def _warned(self, result: Result) -> bool:
+        """Its warning, in scikit-learn's words, takes the place of the solve's own."""
+        if np.asarray(result.status) == int(Status.CONVERGED):
+            return False
+        advice = result.message.replace("max_steps, or go on with state=result.state", "max_iter")
+        warn_caller(_NotConverged(f"The gap is {float(result.gap):.3g}. {advice}"))
+        return True
 
 
 class LinearEstimator(Estimator):

@@ -2,8 +2,8 @@
 
 from jaxfw.objectives.base import Objective
 from jaxfw.objectives.functions import finite_sum, smooth
-from jaxfw.objectives.linear import least_squares, linear_model, logistic, poisson
 from jaxfw.objectives.quadratics import quadratic
+from jaxfw.objectives.regressions import least_squares, linear_model, logistic, poisson
 
 __all__ = [
     "Objective",

@@ -99,6 +99,10 @@ class Objective(Node):
     def gradient_at(self, x: Tree) -> Tree:
         return self.evaluate(x).gradient
 
+    def slopes_along(self, x: Array, image: Tree, axes: Axes) -> Array:
+        """The gradient's inner products with k axes, (k,)."""
+        return matrices.along(axes, self.evaluate(x, image).gradient[None])[0]
+
     def differentiable_parts(self, x: Tree) -> tuple[Array, Tree, Array | None]:
         """Value, gradient and intercept, in a form that has derivatives in x and in the data."""
         at_x = self.evaluate(x, self.image(x))

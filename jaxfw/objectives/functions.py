@@ -6,14 +6,15 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxfw._core import inputs, labelled, trees
+from jaxfw._core import control, inputs, labelled, trees
 from jaxfw._core.aliases import Numbers, Scalar
 from jaxfw._core.closures import Watched
 from jaxfw._core.trees import Tree, static
 from jaxfw._numerics import matrices
 from jaxfw.objectives.base import Objective, Sum
+from jaxfw.objectives.weighting import are_valid, as_row_weights, weighed
 
 
 def scalar_output(value: Any, name: str) -> Array:
@@ -62,10 +63,11 @@ class Smooth(Objective):
 class FiniteSum(Sum):
     fn: Watched = static()
     data: Tree
-    row_constants: Array | None
+    row_constants: Array | None  # Times the weights.
+    weights: Array | None = None  # Their mean is 1.
 
     def value(self, x: Tree) -> Array:
-        return jnp.mean(jax.vmap(self._term, (None, 0))(x, self.data))
+        return jnp.mean(self._terms(x, self.data, self.weights))
 
     @property
     def work(self) -> int:
@@ -84,8 +86,28 @@ class FiniteSum(Sum):
         with jax.default_matmul_precision("highest"):
             return scalar_output(self.fn(x, row), "fn").astype(trees.dtype_of(x))
 
-    def _rows(self, rows: Array) -> Tree:
-        return jax.tree.map(lambda u: u.at[rows].get(**trees.UNCHECKED), self.data)
+    def _terms(self, x: Tree, rows: Tree, weights: Array | None) -> Array:
+        of_all = jax.vmap(self._term, (None, 0))
+        if weights is None:
+            return of_all(x, rows)
+        # A row without weight whose term is not finite would put NaN in every derivative.
+        spoils = (weights == 0) & ~jnp.isfinite(of_all(*lax.stop_gradient((x, rows))))
+
+        @jax.checkpoint
+        def guarded(row_and_flag: tuple[Tree, Array]) -> Array:
+            row, is_spoilt = row_and_flag
+            term = self._term(*trees.where(is_spoilt, lax.stop_gradient((x, row)), (x, row)))
+            return jnp.where(is_spoilt, 0, term)
+
+        terms = lax.cond(
+            control.shared_max(jnp.any(spoils)),
+            jax.checkpoint(lambda: lax.map(guarded, (rows, spoils))),
+            jax.checkpoint(lambda: of_all(x, rows)),
+        )
+        return weights.astype(terms.dtype) * terms
+
+    def _rows(self, rows: Array) -> tuple[Tree, Array | None]:
+        return jax.tree.map(lambda u: u.at[rows].get(**trees.UNCHECKED), (self.data, self.weights))
 
     @property
     def row_count(self) -> int:
@@ -95,12 +117,14 @@ class FiniteSum(Sum):
         self, x: Tree, intercept: Array | None, rows: Array, weights: Array
     ) -> tuple[Array, Tree]:
         def weighted(x: Tree) -> Array:
-            return trees.dot(weights, jax.vmap(self._term, (None, 0))(x, self._rows(rows)))
+            return trees.dot(weights, self._terms(x, *self._rows(rows)))
 
         return jax.value_and_grad(weighted)(x)
 
     def row_slopes(self, x: Tree, intercept: Array | None, rows: Array) -> Tree:
-        return jax.vmap(jax.grad(self._term), (None, 0))(x, self._rows(rows))
+        data, weights = self._rows(rows)
+        slopes = jax.vmap(jax.grad(self._term), (None, 0))(x, data)
+        return jax.tree.map(lambda u: jax.vmap(weighed)(weights, u), slopes)
 
     def sum_slopes(self, x: Tree, rows: Array, slopes: Tree) -> Tree:
         return jax.tree.map(lambda u: jnp.sum(u, axis=0), slopes)
@@ -109,7 +133,7 @@ class FiniteSum(Sum):
         return None if self.row_constants is None else (self.row_constants, 0)
 
     def is_valid(self) -> Array | bool:
-        return True if self.row_constants is None else jnp.all(self.row_constants >= 0)
+        return are_valid(self.row_constants) & are_valid(self.weights)
 
     def lipschitz(self, reach: Array | None = None) -> Array | None:
         return None if self.row_constants is None else jnp.mean(self.row_constants)
@@ -135,7 +159,11 @@ def smooth(fn: Callable[..., Array], *args: Tree) -> Objective:
 
 
 def finite_sum(
-    fn: Callable[[Tree, Tree], Array], data: Tree, lipschitz: Numbers | None = None
+    fn: Callable[[Tree, Tree], Array],
+    data: Tree,
+    lipschitz: Numbers | None = None,
+    *,
+    weights: Numbers | None = None,
 ) -> Objective:
     """The mean of ``fn(x, row)`` over the rows of ``data``: Goldfarb, Iyengar and Zhou's (P1).
 
@@ -144,6 +172,7 @@ def finite_sum(
         data: a pytree of dense arrays that share a leading axis of length n.
         lipschitz: the Lipschitz constant of each term's gradient, a scalar or (n,). Only the
             short step and weighted sampling use it.
+        weights: (n,), at least 0. The mean becomes ``Σ wᵢ fn(x, rowᵢ) / Σ wᵢ``.
 
     >>> import jax.numpy as jnp, jaxfw as fw
     >>> data = {"a": jnp.eye(2), "b": jnp.array([1.0, 3.0])}
@@ -157,7 +186,7 @@ def finite_sum(
         "data must be dense. For sparse rows use fw.objectives.linear_model.",
     )
     rows, columns = (labelled.within(data, "data", (axis,)) for axis in range(2))
-    labelled.require_aligned(rows | labelled.along(lipschitz=(lipschitz, 0)))
+    labelled.require_aligned(rows | labelled.along(lipschitz=(lipschitz, 0), weights=(weights, 0)))
     labelled.require_aligned(columns)
     data = inputs.as_data(data, "data")
     lengths = {leaf.shape[0] if leaf.ndim else 0 for leaf in jax.tree.leaves(data)}
@@ -165,11 +194,15 @@ def finite_sum(
         len(lengths) == 1 and 0 not in lengths,
         f"The arrays in data must share a leading axis of rows, not shapes {trees.shapes(data)}.",
     )
+    (n,) = lengths
+    if weights is not None:
+        own = [u for u in jax.tree.leaves(data) if not inputs.is_weak(u)]
+        weights = as_row_weights(weights, n, "row of data", trees.dtype_of(own))
     if lipschitz is not None:
         lipschitz = inputs.as_numbers(lipschitz, "lipschitz")
-        (n,) = lengths
         constants = lipschitz * np.ones(n, lipschitz.dtype) if lipschitz.ndim == 0 else lipschitz
         lipschitz = inputs.as_vector(constants, "lipschitz", n, "row of data")
         if known := inputs.concrete(lipschitz):
             inputs.require(known[0].min() >= 0, "lipschitz must be at least 0.")
-    return labelled.noting(FiniteSum(fn, data, lipschitz), columns)
+        lipschitz = weighed(trees.cast(weights, lipschitz.dtype), lipschitz)
+    return labelled.noting(FiniteSum(fn, data, lipschitz, weights), columns)

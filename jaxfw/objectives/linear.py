@@ -1,31 +1,28 @@
 """Linear models: a loss of ``Ax``, on dense or sparse data."""
 
 import functools
-from collections.abc import Callable
-from types import ModuleType
 from typing import Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxfw._core import inputs, labelled, trees
-from jaxfw._core.aliases import DType, MatrixLike, Numbers, Scalar
+from jaxfw._core import trees
+from jaxfw._core.aliases import DType, Scalar
 from jaxfw._core.trees import UNCHECKED, static
 from jaxfw._numerics import matrices
 from jaxfw._numerics.curvature import Curvature
-from jaxfw._numerics.matrices import Axes, Directions, HessianSample, Matrix, centring
+from jaxfw._numerics.matrices import Axes, Directions, HessianSample, Matrix
 from jaxfw._numerics.matrices.base import weighted_mean
 from jaxfw._numerics.matrices.dense import Dense
 from jaxfw.objectives import losses
 from jaxfw.objectives.base import Evaluation, Objective, Sum
-from jaxfw.objectives.functions import as_function
+from jaxfw.objectives.losses import Observed, RowLoss
 from jaxfw.sets.stacks import Blocks
 
 
 class LinearModel(Sum):
-    """``mean loss(Ax + b, y) + linearᵀx + ½ l2 ‖x‖²``, whose image is ``Ax``.
+    """``mean weights · loss(Ax + offset + b, y) + linearᵀx + ½ l2 ‖x‖²``, whose image is ``Ax``.
 
     The intercept b is no variable of the problem: every evaluation minimises it out. What is left
     is a smooth function of x alone, so its gap certifies x and b together. It also absorbs
@@ -39,6 +36,20 @@ class LinearModel(Sum):
     l2: Array
     intercept: bool = static()
     level: Array | None = None
+    weights: Array | None = None  # Their mean is 1.
+    offset: Array | None = None
+
+    @property
+    def _row_loss(self) -> RowLoss:
+        return RowLoss(self.loss)
+
+    @property
+    def _observed(self) -> Observed:
+        return Observed(self.targets, self.weights, self.offset)
+
+    def _magnitudes(self, predictions: Array) -> Array:
+        """The size of what is summed to give each row's loss its argument."""
+        return jnp.abs(predictions) + (0 if self.offset is None else jnp.abs(self.offset))
 
     @property
     def dimension(self) -> int:
@@ -65,7 +76,7 @@ class LinearModel(Sum):
         return not isinstance(self.loss, losses.UserLoss)
 
     def is_valid(self) -> Array:
-        return (self.l2 >= 0) & self.loss.accepts(self.targets, self.intercept)
+        return (self.l2 >= 0) & self._row_loss.accepts(self._observed, self.intercept)
 
     def value(self, x: Array) -> Array:
         x = jnp.asarray(x, self.dtype)
@@ -84,7 +95,7 @@ class LinearModel(Sum):
         if not self.intercept:
             return None
         # At the best intercept the value does not move with it, to first order.
-        return self.loss.best_shift(*lax.stop_gradient((image, self.targets)))
+        return self._row_loss.best_shift(*lax.stop_gradient((image, self._observed)))
 
     def intercept_for(self, x: Array, image: Array) -> Array | None:
         return self._uncentred(x, self.intercept_at(image))
@@ -103,20 +114,25 @@ class LinearModel(Sum):
         return ridge if self.linear is None else ridge + trees.dot(self.linear, x.ravel())
 
     def _value(self, x: Array, predictions: Array) -> Array:
-        return jnp.mean(self.loss.value(predictions, self.targets)) + self.shared_term(x)
+        return jnp.mean(self._row_loss.value(predictions, self._observed)) + self.shared_term(x)
 
     def value_at(self, x: Array, image: Array) -> Array:
         return self._value(x, self._predictions(image))
 
     def evaluate(self, x: Array, image: Array | None = None) -> Evaluation:
         if image is None and not self.intercept:
-            image, summed = self.matrix.sweep(x.ravel(), self.loss.slope, self.targets)
+            image, summed = self.matrix.sweep(x.ravel(), self._row_loss.slope, self._observed)
             predictions = image
         else:
             image = self.image(x) if image is None else image
             predictions = self._predictions(image)
-            summed = self.matrix.rmatvec(self.loss.slope(predictions, self.targets))
+            summed = self.matrix.rmatvec(self._row_loss.slope(predictions, self._observed))
         return Evaluation(self._value(x, predictions), self._gradient(x, summed), image)
+
+    def slopes_along(self, x: Array, image: Array, axes: Axes) -> Array:
+        slopes = self._row_loss.slope(self._predictions(image), self._observed)
+        shared = matrices.along(axes, jax.grad(self.shared_term)(x)[None])[0]
+        return self.matrix.rmatvec_axes(slopes, axes) / self.row_count + shared
 
     def _gradient(self, x: Array, summed: Array) -> Array:
         gradient = summed / self.row_count + self.l2 * x.ravel()
@@ -126,13 +142,13 @@ class LinearModel(Sum):
         predictions, intercept = self.image(x), None
         if self.intercept:
             intercept = lax.custom_root(
-                lambda shift: jnp.sum(self.loss.slope(predictions + shift, self.targets)),
+                lambda shift: jnp.sum(self._row_loss.slope(predictions + shift, self._observed)),
                 jnp.zeros((), self.dtype),
                 lambda *_: self.intercept_at(predictions),
                 lambda linear, right: right / linear(jnp.ones_like(right)),
             )
             predictions += intercept
-        summed = self.matrix.rmatvec(self.loss.slope(predictions, self.targets))
+        summed = self.matrix.rmatvec(self._row_loss.slope(predictions, self._observed))
         return self._value(x, predictions), self._gradient(x, summed), self._uncentred(x, intercept)
 
     def hessian(
@@ -149,10 +165,13 @@ class LinearModel(Sum):
         return jnp.where(entries[:, None] == entries[None], gram + self.l2, gram)
 
     def _row_curvatures(self, predictions: Array) -> Array:
-        curvatures = self.loss.curvature(predictions, self.targets)
+        curvatures = self._row_loss.curvature(predictions, self._observed)
         if not self.is_builtin:  # A user's formula can overflow, or be infinitely curved.
-            step = trees.epsilon(curvatures) ** 0.5 * (jnp.abs(predictions) + jnp.abs(self.targets))
-            before, after = (self.loss.slope(predictions + u, self.targets) for u in (-step, step))
+            sizes = self._magnitudes(predictions) + jnp.abs(self.targets)
+            step = trees.epsilon(curvatures) ** 0.5 * sizes
+            before, after = (
+                self._row_loss.slope(predictions + u, self._observed) for u in (-step, step)
+            )
             secants = jnp.nan_to_num((after - before) / (2 * step), posinf=0)
             curvatures = jnp.where(jnp.isfinite(curvatures), curvatures, secants)
         return jnp.maximum(curvatures, 0)
@@ -167,9 +186,10 @@ class LinearModel(Sum):
     def curvature(self, x: Array, image: Array) -> Curvature:
         predictions = self._predictions(image)
         curvatures = self._row_curvatures(predictions)
-        sizes = curvatures * jnp.abs(predictions) + jnp.abs(
-            self.loss.slope(predictions, self.targets)
-        )
+        slopes = self._row_loss.slope(predictions, self._observed)
+        sizes = curvatures * self._magnitudes(predictions) + jnp.abs(slopes)
+        if self.weights is not None:  # As for repeated rows, a square counts the weight once.
+            sizes /= jnp.sqrt(jnp.where(self.weights > 0, self.weights, 1))
         peak = jnp.maximum(jnp.max(sizes), jnp.finfo(x.dtype).tiny)  # Squares could overflow.
         weights = jnp.stack([curvatures, (sizes / peak) ** 2]) / self.row_count
         diagonal, squares = self.matrix.column_squares(weights).reshape(2, *x.shape)
@@ -194,24 +214,25 @@ class LinearModel(Sum):
     def with_rows(self) -> Self:
         return self.replace(matrix=self.matrix.with_rows())
 
-    def _on(self, x: Array, intercept: Array | None, rows: Array) -> tuple[Array, Array]:
+    def _on(self, x: Array, intercept: Array | None, rows: Array) -> tuple[Array, Observed]:
         """Some rows' predictions and targets."""
         z = self.matrix.take_rows(rows).matvec(x.ravel())
-        return z if intercept is None else z + intercept, self.targets.at[rows].get(**UNCHECKED)
+        observed = jax.tree.map(lambda u: u.at[rows].get(**UNCHECKED), self._observed)
+        return z if intercept is None else z + intercept, observed
 
     def on_rows(
         self, x: Array, intercept: Array | None, rows: Array, weights: Array
     ) -> tuple[Array, Array]:
         z, y = self._on(x, intercept, rows)
-        value = trees.dot(weights, self.loss.value(z, y))
-        return value, self.sum_slopes(x, rows, weights * self.loss.slope(z, y))
+        value = trees.dot(weights, self._row_loss.value(z, y))
+        return value, self.sum_slopes(x, rows, weights * self._row_loss.slope(z, y))
 
     def along_on_rows(
         self, x: Array, direction: Array, intercept: Array | None, rows: Array, weights: Array
     ) -> tuple[Array, Array]:
         z, y = self._on(x, intercept, rows)
-        slopes = self.loss.slope(z, y) * self._on(direction, None, rows)[0]
-        return trees.dot(weights, self.loss.value(z, y)), trees.dot(weights, slopes)
+        slopes = self._row_loss.slope(z, y) * self._on(direction, None, rows)[0]
+        return trees.dot(weights, self._row_loss.value(z, y)), trees.dot(weights, slopes)
 
     def hessian_on_rows(
         self,
@@ -222,7 +243,7 @@ class LinearModel(Sum):
         rows: Array,
         weights: Array,
     ) -> Array:
-        weights *= jnp.maximum(self.loss.curvature(*self._on(x, intercept, rows)), 0)
+        weights *= jnp.maximum(self._row_loss.curvature(*self._on(x, intercept, rows)), 0)
         return self.matrix.take_rows(rows).gram(directions, weights, False, scope)
 
     def change_on_rows(
@@ -238,7 +259,7 @@ class LinearModel(Sum):
         return self.sum_slopes(x, rows, weights * (here - share * there))
 
     def row_slopes(self, x: Array, intercept: Array | None, rows: Array) -> Array:
-        return self.loss.slope(*self._on(x, intercept, rows))
+        return self._row_loss.slope(*self._on(x, intercept, rows))
 
     def sum_slopes(self, x: Array, rows: Array, slopes: Array) -> Array:
         return self.matrix.take_rows(rows).rmatvec(slopes).reshape(x.shape)
@@ -253,9 +274,9 @@ class LinearModel(Sum):
         if reach is not None:
             reach = reach * jnp.sqrt(self.matrix.row_norms_squared())
             if self.intercept:  # A shift of all predictions moves it by as much at most.
-                centre = self.loss.best_shift(jnp.zeros_like(reach), self.targets)
+                centre = self._row_loss.best_shift(jnp.zeros_like(reach), self._observed)
                 reach += jnp.max(reach) + jnp.abs(centre)
-        return self.loss.max_curvature(reach, self.targets)
+        return self._row_loss.max_curvature(reach, self._observed)
 
     def lipschitz(self, reach: Array | None = None) -> Array | None:
         curvature = self.max_curvature(reach)
@@ -264,7 +285,7 @@ class LinearModel(Sum):
         return jnp.max(curvature) * self.matrix.norm_squared() / len(self.targets) + self.l2
 
     def lower_bound(self) -> Array | None:
-        infimum = self.loss.infimum(self.targets)
+        infimum = self._row_loss.infimum(self._observed)
         return None if infimum is None or self.linear is not None else jnp.mean(infimum)
 
     def excess(self, x: Array, image: Array) -> Array | None:
@@ -275,7 +296,7 @@ class LinearModel(Sum):
         return self.excess(jnp.zeros(shape, self.dtype), self.image_of_origin())
 
     def dual_excess(self, x: Array, image: Array, share: Array | float) -> Array | None:
-        rows = self.loss.divergence(self._predictions(image), self.targets, share)
+        rows = self._row_loss.divergence(self._predictions(image), self._observed, share)
         if rows is None or self.linear is not None:
             return None
         return jnp.mean(rows) + (1 - share) ** 2 * self.shared_term(x)
@@ -292,128 +313,3 @@ class LinearModel(Sum):
     @property
     def is_pinned(self) -> bool:
         return not isinstance(self.loss, losses.UserLoss) or bool(self.loss.fn.programs)
-
-
-def _model(
-    A: MatrixLike, loss: losses.Loss, y: Numbers, l2: Numbers, intercept: bool, name: str = "y"
-) -> LinearModel:
-    inputs.require(
-        isinstance(intercept, bool | np.bool_), f"intercept must be a bool, not {intercept!r}."
-    )
-    labelled.require_same_order(A=(A, 0), **{name: (y, 0)})
-    matrix = matrices.as_matrix(A, "A", centres=bool(intercept))
-    dtype, level = trees.dtype_of(matrix), None
-    targets = inputs.as_vector(y, name, matrix.shape[0], "row of A", dtype)
-    if intercept and isinstance(loss, losses.Squared):
-        targets, level = centring.centred(inputs.as_numbers(y, name).reshape(-1), name, dtype)
-    l2 = inputs.as_scalar(l2, "l2", dtype, at_least=0)
-    model = LinearModel(matrix, loss, targets, None, l2, bool(intercept), level)
-    return labelled.noting(model, labelled.along(A=(A, 1)))
-
-
-def least_squares(
-    A: MatrixLike, b: Numbers, l2: Numbers = 0, *, intercept: bool = False
-) -> Objective:
-    """The objective ``‖Ax − b‖² / 2n + ½ l2 ‖x‖²``.
-
-    Args:
-        A: (n, p), dense or sparse. Its dtype is that of the problem.
-        b: (n,).
-        l2: the ridge weight.
-        intercept: fit an unpenalised intercept, which comes back as ``result.intercept``.
-
-    >>> import jaxfw as fw
-    >>> float(fw.objectives.least_squares([[1, 0], [0, 2]], [1, 3])([1, 1]))
-    0.25
-    """
-    return _model(A, losses.Squared(), b, l2, intercept, "b")
-
-
-def logistic(A: MatrixLike, y: Numbers, l2: Numbers = 0, *, intercept: bool = False) -> Objective:
-    """The objective ``mean log(1 + exp(−y Ax)) + ½ l2 ‖x‖²``.
-
-    Args:
-        A: (n, p), dense or sparse. Its dtype is that of the problem.
-        y: (n,) labels. Of two labels the larger is +1. A lone label is +1 if it is positive.
-        l2: the ridge weight.
-        intercept: fit an unpenalised intercept, which comes back as ``result.intercept``.
-
-    >>> import jaxfw as fw
-    >>> round(float(fw.objectives.logistic([[1.0], [-1.0]], [1, 0])([0.0])), 4)
-    0.6931
-    """
-    labelled.require_same_order(A=(A, 0), y=(y, 0))
-    labels = inputs.as_numbers(y, "y")
-    inputs.require(labels.size, "y is empty, but needs one label for each row of A.")
-    numpy: ModuleType = jnp
-    if known := inputs.concrete(labels):
-        labels, numpy = known[0], np
-        inputs.require(np.isfinite(labels).all(), inputs.not_finite("y", labels.dtype))
-        count = len(np.unique(labels))
-        inputs.require(count <= 2, f"y has {count} labels. Map them to two, as in y == label.")
-        inputs.require(count == 2 or not intercept, "y needs two labels to fit an intercept.")
-    low, high = labels.min(), labels.max()
-    positive = numpy.where(low == high, labels > numpy.zeros_like(high), labels == high)
-    # A third label becomes 0, which marks a traced problem as invalid.
-    signs = numpy.where(positive, 1, numpy.where(labels == low, -1, 0))
-    return _model(A, losses.Logistic(), signs, l2, intercept)
-
-
-def poisson(A: MatrixLike, y: Numbers, l2: Numbers = 0, *, intercept: bool = False) -> Objective:
-    """The objective ``mean (exp(Ax) − y Ax) + ½ l2 ‖x‖²``.
-
-    Args:
-        A: (n, p), dense or sparse. Its dtype is that of the problem.
-        y: (n,) counts or rates, at least 0.
-        l2: the ridge weight.
-        intercept: fit an unpenalised intercept, which comes back as ``result.intercept``.
-
-    >>> import jaxfw as fw
-    >>> float(fw.objectives.poisson([[1.0], [2.0]], [0, 3])([0.0]))
-    1.0
-    """
-    model = _model(A, losses.Poisson(), y, l2, intercept)
-    if known := inputs.concrete(model.targets):
-        inputs.require(known[0].min() >= 0, "y has negative entries. Pass counts or rates.")
-        inputs.require(known[0].any() or not intercept, "y is all zero, so no intercept is best.")
-    return model
-
-
-def linear_model(
-    A: MatrixLike,
-    loss: Callable[[Array, Array], Array],
-    y: Numbers,
-    linear: Numbers | None = None,
-    l2: Numbers = 0,
-    lipschitz: Numbers | None = None,
-    *,
-    intercept: bool = False,
-) -> Objective:
-    """The objective ``mean loss(Ax, y) + linearᵀx + ½ l2 ‖x‖²``.
-
-    With ``l2=0`` this is (P1) of Goldfarb, Iyengar and Zhou's semi-stochastic paper.
-
-    Args:
-        A: (n, p), dense or sparse. Its dtype is that of the problem.
-        loss: a smooth function of one prediction and one target.
-        y: (n,) targets.
-        linear: (p,).
-        l2: the ridge weight.
-        lipschitz: a bound on the second derivative of ``loss``. Without it, a step size that
-            needs one takes the largest on a grid over the predictions that the set allows.
-        intercept: fit an unpenalised intercept, which comes back as ``result.intercept``.
-
-    >>> import optax, jaxfw as fw
-    >>> robust = fw.objectives.linear_model([[1.0], [1.0]], optax.huber_loss, [0.0, 4.5])
-    >>> float(robust([0.0]))
-    2.0
-    """
-    own = losses.UserLoss(as_function(loss, "loss"), None)
-    model = _model(A, own, y, l2, intercept)
-    if lipschitz is not None:
-        own = own.replace(bound=inputs.as_scalar(lipschitz, "lipschitz", model.dtype, at_least=0))
-    if linear is not None:
-        labelled.require_same_order(A=(A, 1), linear=(linear, 0))
-        model = labelled.noting(model, labelled.along(A=(A, 1), linear=(linear, 0)))
-        linear = inputs.as_vector(linear, "linear", model.dimension, "column of A", model.dtype)
-    return model.replace(loss=own, linear=linear)

@@ -1,5 +1,7 @@
 """The losses of linear models: functions of a prediction z and a target y, row by row."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -8,9 +10,12 @@ from jaxfw._core import trees
 from jaxfw._core.closures import Watched
 from jaxfw._core.trees import Node, static
 from jaxfw.objectives.functions import scalar_output
+from jaxfw.objectives.weighting import are_valid, weighed
 
 _GRID = 33  # Predictions at which a user's loss is probed for its largest curvature.
 _MAX_NEWTON_ITERATIONS = 200  # A safeguard. The intercept usually takes under ten.
+
+Weigh = Callable[[Array], Array]  # Multiplies by the rows' weights, whose mean is 1.
 
 
 class Loss(Node):
@@ -47,7 +52,7 @@ class Loss(Node):
         """Whether the targets are of the right kind: one boolean."""
         return True
 
-    def best_shift(self, z: Array, y: Array) -> Array:
+    def best_shift(self, z: Array, y: Array, weigh: Weigh) -> Array:
         """The scalar b that minimises the summed loss of ``z + b``, or NaN if none is found.
 
         Newton's method, kept inside a bracket of the root.
@@ -56,11 +61,11 @@ class Loss(Node):
 
         def iterate(carry: tuple) -> tuple:
             shift, low, high, iterations, _ = carry
-            slopes = self.slope(z + shift, y)
+            slopes = weigh(self.slope(z + shift, y))
             slope = jnp.sum(slopes)
             low, high = jnp.where(slope < 0, shift, low), jnp.where(slope > 0, shift, high)
             stride = 2 + 2 * jnp.abs(shift)
-            curvature = jnp.maximum(jnp.sum(self.curvature(z + shift, y)), 0)
+            curvature = jnp.maximum(jnp.sum(weigh(self.curvature(z + shift, y))), 0)
             step = jnp.where(slope == 0, 0, jnp.clip(-slope / curvature, -stride, stride))
             inside = (shift + step > low) & (shift + step < high)
             done = (jnp.abs(slope) <= 16 * eps * jnp.sum(jnp.abs(slopes))) | (
@@ -73,7 +78,7 @@ class Loss(Node):
         shift, *_, done = lax.while_loop(
             lambda carry: ~carry[4] & (carry[3] < _MAX_NEWTON_ITERATIONS),
             iterate,
-            (-jnp.mean(z), -far, far, jnp.int32(0), jnp.bool_(False)),
+            (-jnp.mean(weigh(z)), -far, far, jnp.int32(0), jnp.bool_(False)),
         )
         return jnp.where(done, shift, jnp.nan)
 
@@ -94,8 +99,8 @@ class Squared(Loss):
     def divergence(self, z: Array, y: Array, share: Array | float) -> Array:
         return (1 - share) ** 2 * self.value(z, y)
 
-    def best_shift(self, z: Array, y: Array) -> Array:
-        return jnp.mean(y - z)
+    def best_shift(self, z: Array, y: Array, weigh: Weigh) -> Array:
+        return jnp.mean(weigh(y - z))
 
 
 class Logistic(Loss):
@@ -150,8 +155,9 @@ class Poisson(Loss):
         counts = jnp.all(y >= 0)
         return counts & jnp.any(y > 0) if intercept else counts
 
-    def best_shift(self, z: Array, y: Array) -> Array:
-        return jnp.log(jnp.sum(y)) - jax.nn.logsumexp(z)
+    def best_shift(self, z: Array, y: Array, weigh: Weigh) -> Array:
+        peak = jnp.max(jnp.where(weigh(jnp.ones_like(z)) > 0, z, -jnp.inf))
+        return jnp.log(jnp.sum(weigh(y))) - (jnp.log(jnp.sum(weigh(jnp.exp(z - peak)))) + peak)
 
 
 class UserLoss(Loss):
@@ -163,3 +169,58 @@ class UserLoss(Loss):
 
     def max_curvature(self, reach: Array | None, y: Array) -> Array | None:
         return super().max_curvature(reach, y) if self.bound is None else self.bound
+
+
+class Observed(Node):
+    """What some rows of a linear model have besides their features. Each is (n,)."""
+
+    targets: Array
+    weights: Array | None
+    offset: Array | None
+
+    def shifted(self, z: Array) -> Array:
+        return z if self.offset is None else z + self.offset
+
+
+class RowLoss(Node):
+    """A ``Loss`` with its rows' weights and offsets applied. Its methods are those of ``Loss``."""
+
+    loss: Loss
+
+    def _each(self, term: Callable[[Array, Array], Array], z: Array, y: Observed) -> Array:
+        z = y.shifted(z)
+        if y.weights is not None:  # An overflow must not reach the derivatives either.
+            z = jnp.where(y.weights != 0, z, lax.stop_gradient(z))
+        return weighed(y.weights, term(z, y.targets))
+
+    def value(self, z: Array, y: Observed) -> Array:
+        return self._each(self.loss.value, z, y)
+
+    def slope(self, z: Array, y: Observed) -> Array:
+        return self._each(self.loss.slope, z, y)
+
+    def curvature(self, z: Array, y: Observed) -> Array:
+        return self._each(self.loss.curvature, z, y)
+
+    def max_curvature(self, reach: Array | None, y: Observed) -> Array | None:
+        if reach is not None and y.offset is not None:
+            reach += jnp.abs(y.offset)
+        most = self.loss.max_curvature(reach, y.targets)
+        return None if most is None else weighed(y.weights, most)
+
+    def infimum(self, y: Observed) -> Array | None:
+        least = self.loss.infimum(y.targets)
+        return None if least is None else weighed(y.weights, least)
+
+    def divergence(self, z: Array, y: Observed, share: Array | float) -> Array | None:
+        rows = self.loss.divergence(y.shifted(z), y.targets, share)
+        return None if rows is None else weighed(y.weights, rows)
+
+    def accepts(self, y: Observed, intercept: bool) -> Array | bool:
+        if y.weights is None:
+            return self.loss.accepts(y.targets, intercept)
+        kept = jnp.where(y.weights > 0, y.targets, trees.row(y.targets, jnp.argmax(y.weights)))
+        return self.loss.accepts(kept, intercept) & are_valid(y.weights)
+
+    def best_shift(self, z: Array, y: Observed) -> Array:
+        return self.loss.best_shift(y.shifted(z), y.targets, lambda u: weighed(y.weights, u))

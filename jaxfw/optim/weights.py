@@ -60,7 +60,8 @@ def sparse_init(key: Array, params: Tree, constraints: Tree, *, fill: Numbers = 
 def _start(key: Array, domain: Any, fill: Array, dtype: DType) -> Array:
     stacked = isinstance(domain, Stack)
     block, shape = domain.members if stacked else domain, domain.shape
-    if not isinstance(block, L1Ball | Simplex) or not shape:
+    is_even = isinstance(block, Simplex) or (isinstance(block, L1Ball) and block.weights is None)
+    if not is_even or not shape:
         return domain.expand(domain.best_atom(jax.random.normal(key, shape, dtype)))
     axis = domain.axis if stacked else len(shape) - 1
     nodes, incoming = shape[axis], (*shape[:axis], *shape[axis + 1 :])
@@ -70,7 +71,8 @@ def _start(key: Array, domain: Any, fill: Array, dtype: DType) -> Array:
     budget = jnp.reshape(block.total if isinstance(block, Simplex) else block.radius, (-1, 1))
     weights = edges * budget / (degrees * (1 if stacked else nodes))
     if isinstance(block, L1Ball):
-        weights *= jnp.asarray(fill, dtype) * jax.random.rademacher(sign_key, edges.shape, dtype)
+        signs = 1 if block.positive else jax.random.rademacher(sign_key, edges.shape, dtype)
+        weights *= jnp.asarray(fill, dtype) * signs
     return jnp.moveaxis(weights.reshape(nodes, *incoming), 0, axis) + 0.0
 
 

@@ -4,10 +4,11 @@ from jaxfw.sets.balls import KSparse, L2Ball, LpBall
 from jaxfw.sets.base import Set
 from jaxfw.sets.birkhoff import Birkhoff
 from jaxfw.sets.boxes import Box, CappedSimplex
-from jaxfw.sets.enumerated import L1Ball, L1Penalty, Ordered, Simplex
+from jaxfw.sets.enumerated import Ordered, Simplex
 from jaxfw.sets.free import Free
 from jaxfw.sets.groups import GroupL1Ball, L1InfBall
 from jaxfw.sets.hulls import ConvexHull
+from jaxfw.sets.l1 import L1Ball, L1Penalty
 from jaxfw.sets.polytopes import Polytope
 from jaxfw.sets.spectral import NuclearBall, Spectraplex
 from jaxfw.sets.stacks import repeat, stack

@@ -1,8 +1,9 @@
 """Polytopes with few vertices, on which a point is its own weight vector."""
 
 import math
-from typing import Any, Self
+from typing import Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -13,7 +14,7 @@ from jaxfw._numerics import matrices, projections, scaled_steps
 from jaxfw._numerics.box_qp import Bounds, BoxModel
 from jaxfw._numerics.matrices import Axes, Directions
 from jaxfw.sets import faces
-from jaxfw.sets.base import AtomicSet, OptionalMethod, as_point, inner_range, is_between, slack
+from jaxfw.sets.base import AtomicSet, as_point, inner_range, is_between, slack
 
 
 class EnumeratedSet(AtomicSet):
@@ -45,6 +46,11 @@ class EnumeratedSet(AtomicSet):
         """A stack of atoms, in the form in which products with them are cheapest."""
         raise NotImplementedError
 
+    def on_entries(self, entries: Array) -> Self:
+        """For a set whose vertices lie on axes, that of some flat positions with the rest at 0."""
+        own = jax.tree.map(lambda u: jnp.ravel(u)[entries] if jnp.ndim(u) else u, self)
+        return own.replace(shape=entries.shape)
+
     def best_atom(self, g: Array) -> Array:
         return reductions.argmin(self.scores(g))
 
@@ -55,12 +61,12 @@ class EnumeratedSet(AtomicSet):
         return directions[0]
 
 
-def _between_atoms(unit: EnumeratedSet, hessian: Array) -> Array:
+def between_atoms(unit: EnumeratedSet, hessian: Array) -> Array:
     atoms = unit.directions(lax.iota(jnp.int32, unit.atom_count))
     return matrices.along(atoms, matrices.along(atoms, hessian).T)
 
 
-def _weights_of(amounts: Array, whole: Array) -> Array:
+def weights_of(amounts: Array, whole: Array) -> Array:
     """Shares of ``whole``. A set that is a single point puts all weight on its first atom."""
     first = (jnp.arange(len(amounts)) == 0).astype(amounts.dtype)
     return jnp.where(whole > 0, jnp.maximum(amounts, 0) / jnp.where(whole > 0, whole, 1), first)
@@ -104,7 +110,7 @@ class Simplex(faces.BoundedEntries, EnumeratedSet):
         return self.total * weights.reshape(self.shape)
 
     def decompose(self, x: Array) -> Array:
-        return _weights_of(x.ravel(), self.total)
+        return weights_of(x.ravel(), self.total)
 
     def directions(self, atoms: Array) -> Axes:
         return Axes(atoms, jnp.broadcast_to(self.total, atoms.shape))
@@ -145,169 +151,6 @@ class Simplex(faces.BoundedEntries, EnumeratedSet):
 
     def diameter(self) -> Array:
         return self.total * (math.sqrt(2) if self.atom_count > 1 else 0)
-
-
-class L1Ball(EnumeratedSet):
-    """The points with ``‖x‖₁ <= radius``.
-
-    Its atoms are the origin, which takes the weight that a point inside leaves over, then the n
-    positive vertices, then the n negative ones.
-
-    Args:
-        n: the length of x, or its shape.
-        radius: at least 0.
-
-    >>> import jaxfw as fw
-    >>> fw.sets.L1Ball(3, radius=2).lmo([3, 1, 2]).tolist()
-    [-2.0, 0.0, 0.0]
-    """
-
-    radius: Array
-
-    starts_at_origin = True
-    has_axis_vertices = True
-
-    def __init__(self, n: int | tuple[int, ...], radius: Numbers) -> None:
-        self._fill(shape=inputs.as_shape(n, "n"), radius=inputs.as_radius(radius))
-
-    @property
-    def atom_count(self) -> int:
-        return 2 * math.prod(self.shape) + 1
-
-    def is_valid(self) -> Array:
-        return self.radius >= 0
-
-    def scores(self, g: Array) -> Array:
-        scaled = self.radius * g.ravel()
-        return jnp.concatenate([jnp.zeros(1, g.dtype), scaled, -scaled])
-
-    def first_atom(self, dtype: DType) -> Array:
-        return jnp.int32(0)
-
-    def best_atom(self, g: Array) -> Array:
-        """The same as from ``scores``, at half the cost."""
-        index = reductions.argmin(-jnp.abs(g).ravel())
-        slope = g.ravel().at[index].get(**trees.UNCHECKED)
-        vertex = jnp.where(slope < 0, 1 + index, 1 + g.size + index)
-        return jnp.where(jnp.abs(slope) > self.price, vertex, 0)
-
-    @property
-    def price(self) -> Scalar:
-        """The penalty on a unit of any entry."""
-        return 0
-
-    def combine(self, weights: Array) -> Array:
-        positive, negative = weights[1:].reshape(2, *self.shape)
-        return self.radius * (positive - negative)
-
-    def decompose(self, x: Array) -> Array:
-        spare = self.radius - jnp.sum(jnp.abs(x))
-        return _weights_of(jnp.concatenate([spare[None], x.ravel(), -x.ravel()]), self.radius)
-
-    def directions(self, atoms: Array) -> Axes:
-        n = math.prod(self.shape)
-        lengths = jnp.where(atoms == 0, 0, jnp.where(atoms > n, -self.radius, self.radius))
-        return Axes(jnp.maximum(jnp.where(atoms > n, atoms - n, atoms) - 1, 0), lengths)
-
-    def contains(self, x: Numbers) -> Array:
-        x = as_point(x)
-        return jnp.sum(jnp.abs(x)) <= self.radius.astype(x.dtype) * (1 + slack(x))
-
-    def project(self, x: Numbers) -> Array:
-        return self.project_near(as_point(x), jnp.ones(self.shape))
-
-    def project_near(self, x: Array, near: Array) -> Array:
-        return projections.onto_l1_ball(x, self.radius.astype(x.dtype), near != 0)
-
-    def scaled_step(self, x: Array, g: Array, metric: Array) -> Array:
-        return scaled_steps.in_l1_ball(x, g, metric, self.radius, self.price, jnp.inf)
-
-    @property
-    def box_size(self) -> int:
-        return self.atom_count
-
-    def as_box(self, x: Array, g: Array, hessian: Array) -> BoxModel:
-        # The variables are the radius left over, and each entry's positive and negative part.
-        unit, radius = self.replace(radius=jnp.ones_like(self.radius)), self.radius
-        parts = jnp.concatenate([(radius - jnp.sum(jnp.abs(x)))[None], x.ravel(), -x.ravel()])
-        model = (_between_atoms(unit, hessian), unit.scores(g), jnp.maximum(parts, 0))
-        return BoxModel(*model, Bounds(0.0, jnp.inf, radius), radius, unit.combine, False)
-
-    def diameter(self) -> Array:
-        return 2 * self.radius
-
-    def reach(self, dtype: DType) -> Array:
-        return self.radius
-
-
-class L1Penalty(L1Ball):
-    """No constraint, but the term ``weight ‖x‖₁`` added to the objective.
-
-    This is the lifted set of Goldfarb, Iyengar and Zhou's semi-stochastic paper (section 2.1): an
-    l1 ball large enough to hold every optimum, whose atoms each carry their penalty as a linear
-    cost. ``result.value`` includes the penalty, and ``result.gap`` is the duality gap where that is
-    tighter.
-
-    Args:
-        n: the length of x, or its shape.
-        weight: λ, above 0.
-        radius: a bound on the l1 norm of an optimum. ``Problem`` derives it for least squares,
-            logistic and Poisson regression. Other objectives need it given.
-
-    >>> import jaxfw as fw
-    >>> lasso = fw.Problem(fw.objectives.least_squares([[1.0]], [3.0]), fw.sets.L1Penalty(1, 1.0))
-    >>> round(float(fw.solve(lasso).x[0]), 4)
-    2.0
-    """
-
-    weight: Array
-    derives_radius: bool = static()
-
-    rescales_warm_starts = False  # Its radius is only a bound, and says nothing of the answer.
-    has_prox = True
-
-    def __init__(
-        self, n: int | tuple[int, ...], weight: Numbers, radius: Numbers | None = None
-    ) -> None:
-        super().__init__(n, 0 if radius is None else radius)
-        weight = inputs.as_scalar(weight, "weight", at_least=0, strict=True)
-        self._fill(weight=weight, derives_radius=radius is None)
-
-    def offers(self, method: OptionalMethod) -> bool:
-        return method != "project" and super().offers(method)  # A projection ignores the penalty.
-
-    def bind(self, objective: Any) -> Self:
-        if not self.derives_radius:
-            return self
-        excess = None if objective is None else objective.excess_at_origin(self.shape)
-        if excess is None:
-            raise ValueError(
-                "L1Penalty cannot bound x for this objective. Pass radius=(f(0) - min f) / weight."
-            )
-        # An optimum is no worse than 0. The paper's bound lacks the division by λ.
-        return self.replace(radius=excess / self.weight.astype(trees.dtype_of(excess)))
-
-    def is_valid(self) -> Array:
-        return super().is_valid() & (self.weight > 0)
-
-    @property
-    def price(self) -> Scalar:
-        return self.weight
-
-    def scores(self, g: Array) -> Array:
-        cost = jnp.where(jnp.arange(self.atom_count) > 0, self.weight * self.radius, 0)
-        return super().scores(g) + cost
-
-    def penalty(self, x: Array) -> Array:
-        return self.weight * jnp.sum(jnp.abs(x))
-
-    def prox(self, x: Array, size: Array, near: Array, memory: None) -> tuple[Array, None]:
-        """The soft threshold, and then the projection."""
-        shrunk = x - jnp.clip(x, -size * self.weight, size * self.weight)
-        return self.project_near(shrunk, near), memory
-
-    def dual_share(self, x: Array, g: Array, gap: Array) -> Array:
-        return self.weight / jnp.maximum(jnp.max(jnp.abs(g)), self.weight)
 
 
 class Ordered(EnumeratedSet):
@@ -359,7 +202,7 @@ class Ordered(EnumeratedSet):
 
     def decompose(self, x: Array) -> Array:
         rises = jnp.diff(x, prepend=self.lower, append=self.upper)
-        return _weights_of(rises, self.upper - self.lower)
+        return weights_of(rises, self.upper - self.lower)
 
     def tidied(self, x: Array, weights: Array) -> Array:
         """Rebuilt from wide bounds, x would lose its digits."""
@@ -398,7 +241,7 @@ class Ordered(EnumeratedSet):
         def point_of(changes: Array) -> Array:
             return self.tidied(x + jnp.cumsum(changes[:-1]), rises + changes)
 
-        model = (_between_atoms(unit, hessian), slopes, jnp.zeros_like(rises))
+        model = (between_atoms(unit, hessian), slopes, jnp.zeros_like(rises))
         return BoxModel(*model, Bounds(-rises, jnp.inf, zero), width, point_of)
 
     def diameter(self) -> Array:

@@ -31,6 +31,10 @@ class State(Node, Generic[ActiveT]):
     feasible_start: Array
     capacity: int | None = static()
 
+    def with_atoms(self) -> "State":
+        """What a warm start can use."""
+        return self.bare().replace(active=self.active)
+
     def bare(self) -> "State[None]":
         """What is the same for every method, which is enough for a warm start."""
         return State(self.x, None, self.steps, self.passes, self.scale, self.feasible_start, None)

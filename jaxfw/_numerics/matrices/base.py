@@ -80,6 +80,10 @@ class Matrix(Node):
         """``A`` times the sum of ``axes``, reading only their columns."""
         raise NotImplementedError
 
+    def rmatvec_axes(self, r: Array, axes: Axes) -> Array:
+        """``r @ A`` times each of k axes, (k,)."""
+        return along(axes, self.rmatvec(r)[None])[0]
+
     def images(self, directions: Directions) -> Array:
         """``A`` times each of k directions, (k, n)."""
         raise NotImplementedError

@@ -15,10 +15,26 @@ from jaxfw._core.aliases import DType
 
 _SAMPLED_ROWS = 1024  # Any shift near the mean will do, and so costs no pass over the data.
 
+Rows = np.ndarray | None  # Those to take the mean of. None is an even sample of all.
 
-def centre_of(array: Any) -> Any:
+
+def _sample(array: Any) -> Any:
+    return array[:: -(-len(array) // _SAMPLED_ROWS)]
+
+
+def rows_with_weight(weights: Any, n: int) -> Rows:
+    """A row that is left out may hold anything, and must not pull the centre away."""
+    if weights is None:
+        return None
+    known = inputs.concrete(inputs.shaped_as_vector(weights, "weights", n, "row of A"))
+    if not known or known[0].all() or not known[0].any():
+        return None
+    return np.resize(_sample(np.flatnonzero(known[0])), _SAMPLED_ROWS)
+
+
+def centre_of(array: Any, rows: Rows = None) -> Any:
     """About the mean along the first axis. It is exact for a constant, which then becomes 0."""
-    sample = array[:: -(-len(array) // _SAMPLED_ROWS)]
+    sample = _sample(array) if rows is None else array[rows]
     if isinstance(array, jax.Array):
         sample = jax.lax.stop_gradient(sample.astype(inputs.float_dtype(array.dtype)))
     else:
@@ -27,27 +43,29 @@ def centre_of(array: Any) -> Any:
         return sample[0] + (sample - sample[:1]).mean(axis=0)
 
 
-def centred(array: Any, name: str, dtype: DType | None = None) -> tuple[Any, Any]:
+def centred(
+    array: Any, name: str, dtype: DType | None = None, rows: Rows = None
+) -> tuple[Any, Any]:
     """A dense array less its centre, and that. It is rounded to ``dtype`` only afterwards."""
     dtype = inputs.float_dtype(array.dtype) if dtype is None else dtype
     if not isinstance(array, jax.Array):
-        centre = centre_of(array)
+        centre = centre_of(array, rows)
         centre = centre.astype(dtype) if array.dtype == dtype else centre
         return inputs.as_floats(array, name, dtype, centre), inputs.as_floats(centre, name, dtype)
     if trees.is_traced(array):
-        return _centred_on_device(array, dtype)
+        return _centred_on_device(array, dtype, rows)
     with jax.ensure_compile_time_eval():
-        shifted, centre = _centred_on_device(array, dtype)
+        shifted, centre = _centred_on_device(array, dtype, rows)
     return inputs.as_floats(shifted, name, dtype), centre
 
 
 @jax.jit(static_argnums=1)
-def _centred_on_device(array: Any, dtype: DType) -> tuple[Any, Any]:
-    centre = centre_of(array)
+def _centred_on_device(array: Any, dtype: DType, rows: Rows) -> tuple[Any, Any]:
+    centre = centre_of(array, rows)
     return jnp.asarray(array.astype(centre.dtype) - centre[None], dtype), centre.astype(dtype)
 
 
-def centred_where_full(columns: Any) -> tuple[Any, np.ndarray | None]:
+def centred_where_full(columns: Any, rows: Rows = None) -> tuple[Any, np.ndarray | None]:
     """A CSC matrix with those columns centred that are over half full, and the means taken out.
 
     In any other the mean is below the spread, so it does no harm.
@@ -58,7 +76,7 @@ def centred_where_full(columns: Any) -> tuple[Any, np.ndarray | None]:
     full = np.flatnonzero(2 * np.diff(columns.indptr) > n)
     if not len(full):
         return columns, None
-    means[full] = centre_of(columns[:, full].toarray())
+    means[full] = centre_of(columns[:, full].toarray(), rows)
     starts = n * np.searchsorted(full, np.arange(p + 1))
     entries = (np.repeat(means[full], n), np.tile(np.arange(n), len(full)), starts)
     return (columns - sparse.csc_array(entries, shape=(n, p))).tocsc(), means

@@ -45,7 +45,7 @@ def _from_jax_sparse(value: Any, name: str) -> Any:
     return scipy.sparse.coo_array((data[stored], indices[stored].T), shape=value.shape)
 
 
-def as_matrix(value: Any, name: str, centres: bool = False) -> Matrix:
+def as_matrix(value: Any, name: str, centres: bool = False, weights: Any = None) -> Matrix:
     """Convert an array, a frame, or a SciPy or JAX sparse matrix. Sparse data stays sparse.
 
     ``centres`` says that the model has an intercept, which can absorb the columns' means.
@@ -63,8 +63,9 @@ def as_matrix(value: Any, name: str, centres: bool = False) -> Matrix:
         f"{name} must be a matrix with at least one row and column, not shape {array.shape}.",
     )
     shape = (int(array.shape[0]), int(array.shape[1]))
+    rows = centring.rows_with_weight(weights, shape[0]) if centres else None
     if sparse is None and centres:
-        shifted, centre = centring.centred(array, name)
+        shifted, centre = centring.centred(array, name, None, rows)
         return Dense(shape, shifted, centre=centre)
     if sparse is None:
         return Dense(shape, inputs.as_floats(array, name))
@@ -75,6 +76,6 @@ def as_matrix(value: Any, name: str, centres: bool = False) -> Matrix:
     if not columns.has_canonical_format:
         columns = columns.copy()
         columns.sum_duplicates()
-    columns, centre = centring.centred_where_full(columns) if centres else (columns, None)
+    columns, centre = centring.centred_where_full(columns, rows) if centres else (columns, None)
     centre = None if centre is None else inputs.as_floats(centre, name, dtype)
     return Sparse(shape, *cut_into_slabs(columns, dtype, name), centre=centre)

@@ -67,6 +67,12 @@ class Sparse(Matrix):
         zero = jnp.zeros(self.shape[0], axes.lengths.dtype)
         return self._walk(axes).fold(_scatter, zero, 0, len(axes.indices))
 
+    def rmatvec_axes(self, r: Array, axes: Axes) -> Array:
+        def add(out: Array, owners: Array, rows: Array, values: Array) -> Array:
+            return out.at[owners].add(_slab_sums(values, rows, r), **UNCHECKED)
+
+        return self._walk(axes).fold(add, jnp.zeros_like(axes.lengths), 0, len(axes.indices))
+
     def images(self, directions: Directions) -> Array:
         if not isinstance(directions, Axes):
             return lax.map(lambda d: self.matvec(d.ravel()), directions)

@@ -1,0 +1,77 @@
+"""A grid of radii, from where a fit begins to where a larger radius would change nothing."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from sklearn.utils.sparsefuncs import mean_variance_axis
+
+_START = 1 / 16  # Of the best single coefficient.
+_MOST_DOUBLINGS = 100  # Columns in units 1e30 apart.
+_INSIDE = 1e-4  # A norm so far below the radius is not there by rounding.
+# A fit has saturated at these shares of the first correlation, as in glmnet. Tall data does not
+# interpolate, so there the share only notices equal columns and separable rows.
+_WIDE, _TALL = 1e-2, 1e-5
+
+# Coefficients (targets, p) and intercepts (targets,), for each of some radii in turn.
+Fits = Callable[[np.ndarray], Iterator[tuple[np.ndarray, np.ndarray]]]
+# From predictions (n, targets) to each one's loss and slope.
+Loss = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+def grid(
+    count: int, X: Any, weights: np.ndarray, fits: Fits, loss: Loss, intercept: bool, positive: bool
+) -> np.ndarray:
+    """Radii spaced evenly in a blend of the radius, its logarithm and that of the training loss.
+
+    The last keeps them close together where a fit with little noise changes fastest.
+    """
+    shares = weights / weights.sum()
+    spreads = _spreads(X, shares, intercept)
+    saturated = _WIDE if _distinct_rows(X, weights) <= X.shape[1] else _TALL
+
+    def measured(coef: np.ndarray, intercepts: np.ndarray) -> tuple[float, np.ndarray]:
+        """The loss, and each column's correlation with its slope, (targets, p)."""
+        values, slopes = loss(X @ coef.T + intercepts)
+        pulls = -(X.T @ (shares[:, None] * (slopes - intercept * (shares @ slopes)))).T
+        return shares @ values.sum(axis=1), (pulls if positive else np.abs(pulls)) / spreads
+
+    value, first = measured(*next(fits(np.zeros(2))))
+    if not (first.max() > 0 and value > 0):  # No column is of use, so any radii will do.
+        return np.geomspace(_START, 1, count)
+    steepest = np.unravel_index((first * np.where(first > 0, spreads, 0)).argmax(), first.shape)
+    start = np.floor(2 * np.log2(_START * first[steepest] / spreads[steepest[1]]))
+    tried, visited = 2 ** ((start + np.arange(2 * _MOST_DOUBLINGS)) / 2), []
+    for radius, (coef, intercepts) in zip(tried, fits(tried), strict=False):
+        norms, (value, pulls) = np.abs(coef).sum(axis=1), measured(coef, intercepts)
+        is_inside = norms < (1 - _INSIDE) * radius
+        visited.append((norms.max() if is_inside.all() else radius, value))
+        if np.all(is_inside | (pulls.max(axis=1) <= saturated * first.max(axis=1))):
+            break
+    radii, values = np.transpose(visited)
+    if len(radii) < 3:
+        return np.linspace(1, 0, count, endpoint=False)[::-1] * radii[-1]
+    radii, values = np.maximum.accumulate(radii), np.maximum(values, saturated**2 * values[0])
+    measures = (radii, np.log(radii), -np.log(np.minimum.accumulate(values)))
+    blend = sum((u - u[0]) / (np.ptp(u) or 1) for u in measures)
+    return np.interp(np.linspace(np.max(blend), 0, count)[::-1], blend, radii)
+
+
+def _spreads(X: Any, shares: np.ndarray, centred: bool) -> np.ndarray:
+    """Each column's root mean square. A constant one's is infinite, so that it has no pull."""
+    if isinstance(X, np.ndarray):
+        means = shares @ X
+        variances = sum(
+            own @ (rows - means) ** 2
+            for own, rows in zip(*(np.array_split(u, 16) for u in (shares, X)), strict=True)
+        )
+    else:
+        means, variances = mean_variance_axis(X.astype(float), 0, shares)
+    squares = variances if centred else variances + means**2
+    return np.where(squares > (1e-12 * means) ** 2, np.sqrt(np.abs(squares)), np.inf)
+
+
+def _distinct_rows(X: Any, weights: np.ndarray) -> int:
+    """Repeating a row is then the same as weighting it."""
+    keys = X @ np.random.default_rng(0).normal(size=X.shape[1])
+    return len(np.unique(keys[weights > 0].astype(np.float32)))

@@ -1,0 +1,225 @@
+"""Corrective rounds along a path, which hand their working set and its Hessian on."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfw._core import control, reductions, trees
+from jaxfw._core.aliases import DType
+from jaxfw._core.trees import UNCHECKED, Node, matmul
+from jaxfw._numerics.matrices import Axes, HessianSample
+from jaxfw._numerics.simplex_qp import minimise_on_simplex
+from jaxfw._parts.active_set import VertexWeights
+from jaxfw.problem import Problem
+from jaxfw.sets.enumerated import EnumeratedSet
+from jaxfw.solvers.base import Solver
+from jaxfw.solvers.corrective import Corrective, CorrectiveState
+from jaxfw.solvers.newton import search
+from jaxfw.solvers.storage import ROUND_CAPACITY
+
+_MODEL_REDUCTION = 1e-2  # A kept Hessian is no more accurate than this.
+_MODEL_ITERATIONS = 30  # As in a corrective round.
+_MOST_TRIES = 6  # On the working set alone, before all columns are looked at again.
+_CONTRACTION = 0.15  # Of the gap in a step. A Hessian that does worse is computed again.
+_MARGIN = 0.5  # Of the tolerance, as the working set's gap only estimates the certificate.
+_LARGE_WORK = 3e6  # A gradient then costs ten times a product with the larger Hessian.
+
+
+class Model(Node):
+    """The atoms that passed the screening, and the Hessian between them at some earlier point."""
+
+    slots: Array
+    used: Array
+    hessian: Array
+    length: Array  # Of the longest atom then. The Hessian grows with its square.
+    is_stale: Array
+
+    @classmethod
+    def none(cls, capacity: int, dtype: DType) -> "Model":
+        slots, hessian = np.arange(capacity, dtype=np.int32), np.zeros((capacity,) * 2, dtype)
+        fields: Any = (slots, np.int32(0), hessian, np.ones((), dtype), np.True_)
+        return cls(*fields)
+
+    @property
+    def usable(self) -> Array:
+        return lax.iota(jnp.int32, len(self.slots)) < self.used
+
+    def of(self, values: Array) -> Array:
+        """From one value for each atom of the set, those of the working set."""
+        return jnp.where(self.usable, values.at[self.slots].get(**UNCHECKED), 0)
+
+
+class ContinuationState(CorrectiveState):
+    model: Model
+
+
+class _Try(Node):
+    weights: Array
+    scores: Array
+    gap: Array
+    count: Array
+    is_slow: Array
+    goes_on: Array
+
+
+def replaces(solver: Solver) -> bool:
+    """Whether it can take the place of a method that was chosen automatically."""
+    domain = solver.problem.domain
+    is_on_axes = isinstance(domain, EnumeratedSet) and domain.has_axis_vertices
+    return type(solver) is Corrective and is_on_axes and domain.starts_at_origin
+
+
+def first_capacity(problem: Problem) -> int:
+    """More room at once for large data, which would otherwise soon compile again."""
+    return ROUND_CAPACITY * (2 if problem.work > _LARGE_WORK else 1)
+
+
+class Continuation(Corrective):
+    """For a set whose vertices lie on axes. With H kept for as long as it serves::
+
+        V = the active atoms and the next best, unless the last ones still hold all that descend
+        repeat, reading only V's columns:  w ← argmin ⟨g, Vw − x⟩ + ½ (Vw − x)ᵀH(Vw − x)
+        move there, and take the gradient on all columns
+
+    The screening is a guess, like the strong rule of Tibshirani et al. (2012),
+    https://arxiv.org/abs/1011.2234. The last line checks it.
+    """
+
+    limits: Any  # Whose ``threshold`` says when the working set is solved.
+
+    @property
+    def _domain(self) -> EnumeratedSet:
+        assert isinstance(self.problem.domain, EnumeratedSet)
+        return self.problem.domain
+
+    def predicted(
+        self, x: Array, before: Array, stride: Array, scale: Array, model: Any
+    ) -> ContinuationState:
+        """The state ``stride`` times further on the line through the last two answers."""
+        ahead = x + stride * (x - before)
+        ahead = jnp.where(jnp.sign(ahead) == jnp.sign(x), ahead, 0)
+        x, active = VertexWeights.starting_at(self._domain, ahead, x.dtype, 0)
+        local, one = self.problem.linearise(x), jnp.int32(1)
+        return ContinuationState(
+            x=x,
+            active=active,
+            steps=jnp.int32(0),
+            passes=jnp.zeros_like(scale),
+            scale=jnp.fmax(scale, local.gap + reductions.dot_and_size(local.gradient, x)[1]),
+            feasible_start=jnp.bool_(True),
+            capacity=len(model.slots),
+            local=local,
+            atom_count=one,
+            sample_parts=one << 16,
+            model=model,
+        )
+
+    def advance(self, state: Any, key: Array | None) -> ContinuationState:
+        domain, objective, local = self._domain, self.problem.objective, state.local
+        scores = domain.scores(local.gradient)
+        model = self._screened(state, scores)
+        axes, start, scores = (
+            domain.directions(model.slots),
+            *map(model.of, (state.active.weights, scores)),
+        )
+        axes = Axes(axes.indices, jnp.where(model.usable, axes.lengths, 0))
+        growth = (_longest(axes) / model.length) ** 2
+
+        def along(gradient: Array) -> Array:
+            return axes.lengths * gradient.ravel().at[axes.indices].get(**UNCHECKED)
+
+        def point_of(weights: Array) -> tuple[Array, Any]:
+            terms = Axes(axes.indices, axes.lengths * weights)
+            x = (
+                jnp.zeros(state.x.size, weights.dtype)
+                .at[terms.indices]
+                .add(terms.lengths, **UNCHECKED)
+            )
+            image = objective.image_of_axes(terms) if objective.reads_columns else None
+            return x.reshape(state.x.shape), image
+
+        def gap_of(weights: Array, scores: Array) -> Array:
+            """As in a duality gap, the radius that x leaves unused does not count."""
+            level, share, least = reductions.reduce_together(
+                [weights * scores, jnp.where(axes.lengths != 0, weights, 0)],
+                [jnp.where(model.usable, scores, jnp.inf)],
+            )
+            return jnp.maximum(level - share * least, share * (level - least))
+
+        costs = scores - along(local.gradient)
+        goal = _MARGIN * self.limits.threshold(local.value + trees.dot(costs, start), state.scale)
+
+        def attempt(last: _Try) -> _Try:
+            own = (last.scores / growth, last.weights, model.usable)
+            weights = minimise_on_simplex(model.hessian, *own, _MODEL_REDUCTION, _MODEL_ITERATIONS)
+            if not objective.reads_columns:  # Some columns would cost as much as all.
+                return last.replace(weights=weights, goes_on=jnp.bool_(False))
+            scores = objective.slopes_along(*point_of(weights), axes) + costs
+            gap = gap_of(weights, scores)
+            is_slow = ~(gap <= jnp.maximum(_CONTRACTION * last.gap, goal))
+            goes_on = (gap > goal) & (gap < last.gap) & (last.count + 1 < _MOST_TRIES)
+            weights = jnp.where((gap < last.gap) | (last.count == 0), weights, last.weights)
+            return _Try(weights, scores, gap, last.count + 1, last.is_slow | is_slow, goes_on)
+
+        first = _Try(start, scores, gap_of(start, scores), jnp.int32(0), *jnp.array([False, True]))
+        done = lax.while_loop(lambda last: last.goes_on, attempt, first)
+
+        def weights_at(size: Array) -> Array:
+            return (1 - size) * start + size * done.weights
+
+        change = done.weights - start
+        slope = trees.dot(change, scores - trees.dot(start, scores))
+        predicted = growth * trees.dot(change, matmul(model.hessian, change))
+        trial = search(
+            self.problem,
+            state,
+            local,
+            slope,
+            predicted,
+            lambda size: point_of(weights_at(size)),
+            lambda gradient: trees.dot(change, along(gradient)),
+        )
+        weights = weights_at(trial.size)
+        gap = gap_of(weights, along(trial.local.gradient) + costs)
+        is_slow = done.is_slow | ~(gap <= jnp.maximum(_CONTRACTION * first.gap, goal))
+        spread = jnp.zeros_like(state.active.weights).at[model.slots].set(weights, **UNCHECKED)
+        return state.replace(
+            x=trial.x,
+            active=VertexWeights(spread),
+            steps=state.steps + 1,
+            passes=state.passes + trial.tries.astype(state.passes.dtype),
+            local=trial.local,
+            atom_count=jnp.sum(weights > 0, dtype=jnp.int32),
+            model=model.replace(is_stale=is_slow),
+        )
+
+    def _screened(self, state: ContinuationState, scores: Array) -> Model:
+        """The kept model, or a new one if that is stale or lacks an atom that descends."""
+        active, local, capacity = state.active, state.local, len(state.model.slots)
+        wanted = active.mask | (scores < trees.dot(active.weights, scores))
+        count, kept = (jnp.sum(u, dtype=jnp.int32) for u in (wanted, state.model.of(wanted)))
+
+        def renewed(_: Model) -> Model:
+            gradient, new = local.gradient, self._new_atoms(capacity)
+            working = active.working_set(
+                self._domain, state.x, gradient, local.atom, capacity, new
+            )[1]
+            # Room for the atoms of the next few points, in whole blocks.
+            held = jnp.sum(working.weights > 0, dtype=jnp.int32)
+            used = jnp.clip(32 * control.ceil_div(held + held // 4 + 8, 32), working.used, capacity)
+            axes, scope = working.directions, HessianSample.exact(used)
+            hessian = self.problem.objective.hessian(state.x, local.image, axes, scope)
+            model = Model(working.slots, used, hessian, state.model.length, jnp.bool_(False))
+            return model.replace(
+                length=_longest(
+                    Axes(axes.indices, axes.lengths * model.usable.astype(scores.dtype))
+                )
+            )
+
+        return control.update_when(state.model.is_stale | (kept < count), renewed, state.model)
+
+
+def _longest(axes: Axes) -> Array:
+    return jnp.maximum(jnp.max(jnp.abs(axes.lengths)), jnp.finfo(axes.lengths.dtype).tiny)
