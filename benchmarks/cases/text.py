@@ -48,6 +48,9 @@ def peers(X: Any, y: np.ndarray, radius: float, penalty: float) -> Ladders:
         ).fit(columns, y),
         "celer": lambda tol: celer.LogisticRegression(C=C, tol=tol).fit(columns, y),
     }
+    if "newton-cd" in LogisticRegression._parameter_constraints["solver"][0].options:
+        newest = liblinear | strength | {"solver": "newton-cd"}
+        fits["newton-cd"] = lambda tol: LogisticRegression(tol=tol, **newest).fit(columns, y)
     fits["skglm"](1e-4)  # Compiles it, which takes longer than a peer is waited for.
     ladders = {name: ladder(fit, 10 ** -np.arange(1, 12, 0.5)) for name, fit in fits.items()}
     return ladders | {"copt": [functools.partial(copt_pairwise, X, y, radius)]}

@@ -12,6 +12,7 @@ from benchmarks.cases import (
     many,
     nearest,
     ocr,
+    paths,
     placebos,
     raw,
     regression,
@@ -19,8 +20,12 @@ from benchmarks.cases import (
     text,
 )
 
+TEXTS = ("classic", "reviews", "news20")
 CASES = {
     **{f"text: {name}, radius {r}": partial(text.case, name, r) for name, r in data.TEXT_OPTIMA},
+    **{f"path: {name}": partial(paths.case, name, False) for name in TEXTS},
+    **{f"folds: {name}": partial(paths.case, name, True) for name in TEXTS},
+    "folds: keggundirected": paths.lasso_case,
     "tall": partial(regression.case, "tall"),
     "tall: protein": partial(regression.case, "protein"),
     "ordered": partial(regression.case, "ordered"),
@@ -47,6 +52,7 @@ CASES = {
 # The quick mode's cases, and the scale of each.
 QUICK = {
     "text: reviews, radius 100": 1,
+    "path: classic": 1,
     "tall": 0.5,
     "ordered": 0.05,
     "frontier: 85 assets": 1,

@@ -25,8 +25,9 @@ from jaxfw.solvers.state import State
 
 LONGEST = 20  # Points in a call. It is fixed, so that paths of all lengths share a program.
 _MOST_STEPS = 24  # From a warm start. A point that takes more may need another method.
+_FULL_STEPS = 8  # Until then, a support that fills the capacity may only have overshot.
 _MOST_BYTES = 4 << 20  # Of a problem's own numbers, which a call holds for all its points.
-_MOST_CAPACITY = 2560  # Beyond it, methods without a Hessian are faster.
+_MOST_CAPACITY = 1280  # Beyond it, methods without a Hessian are faster.
 _SECONDS = 0.5  # Of a call, so that Ctrl-C is heard.
 _FIRST_BYTES = 1 << 28  # Until it is timed, a call takes as many points as its data fits in this.
 
@@ -135,7 +136,7 @@ class Follower:
 
     def _grows(self) -> bool:
         trail, capacity = self._trail, self.capacity or 0
-        larger = self.solver.storage.capacity_for(min(4 * capacity, _MOST_CAPACITY)) or 0
+        larger = self.solver.storage.capacity_for(min(2 * capacity, _MOST_CAPACITY)) or 0
         if trail is None or trail.model is None or larger <= capacity:
             return False
         model = Model.none(larger, self.solver.problem.dtype)
@@ -163,16 +164,18 @@ def _follow(
         else:
             state = base.begin(solver, None, last, capacity, picks=True)
 
+        may_grow = solver.storage.next_capacity(state) is not None
+
         def gives_way(run: loop.Run) -> Array:
-            has_filled = run.check.is_full & (run.steps > 0)
-            return (run.steps >= _MOST_STEPS) | has_filled & (
-                solver.storage.next_capacity(state) is not None
-            )
+            return run.steps >= jnp.where(may_grow & run.check.is_full, _FULL_STEPS, _MOST_STEPS)
 
         run = loop.advance(solver, loop.first_run(solver, state, 0), None, limits, None, gives_way)
         result, state = loop.result_of(solver, run, None), run.state
         reached = Start(state.x, last.active and state.active)
-        new, old = _Trail(reached, last.x, state.scale, None), trail.replace(model=None)
+        before = last.x
+        if isinstance(solver, Continuation):
+            before = jnp.where(solver.is_unconstrained(state), state.x, before)
+        new, old = _Trail(reached, before, state.scale, None), trail.replace(model=None)
         trail = trees.where(result.converged, new, old).replace(model=getattr(state, "model", None))
         return trail, result.replace(state=state.with_atoms()), run.check.is_full
 

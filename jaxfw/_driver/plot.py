@@ -20,7 +20,7 @@ def plot(
     *,
     ax: Any = None,
 ) -> Any:
-    """Draw one line for each run that was solved with ``history=True``, or for each entry of a path.
+    """Draw a line for each run that was solved with ``history=True``, or each entry of a path.
 
     Args:
         results: one result, a list, or a dict whose keys label the lines. A result from

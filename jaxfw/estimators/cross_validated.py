@@ -18,11 +18,12 @@ from jaxfw.estimators.base import precision_of
 from jaxfw.estimators.linear import Classifier, InBall, Regressor, Sample
 from jaxfw.estimators.rows import Moments, Rows
 from jaxfw.problem import Problem
-from jaxfw.result import Result
+from jaxfw.result import Result, Status
 from jaxfw.sets import L1Ball
 
 _RADII_AT_ONCE = 20  # Whose predictions are held together.
 _REFIT_STRIDE = 8  # The path to the chosen radius is only a way there, so it skips most points.
+_SEPARATED = 0.03  # Of the log loss. From there a larger radius only makes the same fit surer.
 _ABSENT = -36.0  # The log odds of a class that a fold has not seen: float64's least for a loss.
 
 
@@ -53,6 +54,7 @@ class _CrossValidated(InBall):
                 fits = []
                 for own in sample.targets.T:
                     *_, (last, _) = self._path(sample, whole, own, weights, np.r_[0, way])
+                    self._warned(last)
                     fits.append(last)
             self._keep(sample, fits)
         self.radius_, self.radii_, self.loss_path_ = float(radii[best]), radii, losses
@@ -60,7 +62,8 @@ class _CrossValidated(InBall):
 
     def _folds(self, sample: Sample, groups: Any) -> list[tuple[np.ndarray, np.ndarray]]:
         """Each fold's weights to train with, and its rows to test on."""
-        n, folds = len(sample.weights), []
+        n = len(sample.weights)
+        folds: list[tuple[np.ndarray, np.ndarray]] = []
         splitter = check_cv(self.cv, sample.y, classifier=is_classifier(self))
         if groups is not None:
             inputs.require(len(groups) == n, f"groups needs {n} entries: one for each row of X.")
@@ -97,7 +100,8 @@ class _CrossValidated(InBall):
 
         loss = functools.partial(self._loss_and_slope, sample.targets)
         count, options = inputs.as_count(self.radii, "radii"), (self.fit_intercept, self.positive)
-        return grids.grid(count, sample.X, weights, fits, loss, *options)
+        floor = _SEPARATED if is_classifier(self) else 0
+        return grids.grid(count, sample.X, weights, fits, loss, floor, *options)
 
     def _path(
         self,
@@ -118,7 +122,8 @@ class _CrossValidated(InBall):
 
         has_warned = False
         for _, result in path.points(lambda _: None, build, radii, self._options(), ahead):
-            has_warned = has_warned or self._warned(result)
+            if np.asarray(result.status) != int(Status.STALLED):  # That is good enough to compare.
+                has_warned = has_warned or self._warned(result)
             yield result, intercept(np.asarray(result.x), result.intercept)
 
     def _held_out(

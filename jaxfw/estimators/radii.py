@@ -8,6 +8,7 @@ from sklearn.utils.sparsefuncs import mean_variance_axis
 
 _START = 1 / 16  # Of the best single coefficient.
 _MOST_DOUBLINGS = 100  # Columns in units 1e30 apart.
+_LINEAR = 3  # As many points as three e-foldings get, for the flat end where the best often is.
 _INSIDE = 1e-4  # A norm so far below the radius is not there by rounding.
 # A fit has saturated at these shares of the first correlation, as in glmnet. Tall data does not
 # interpolate, so there the share only notices equal columns and separable rows.
@@ -20,11 +21,19 @@ Loss = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 def grid(
-    count: int, X: Any, weights: np.ndarray, fits: Fits, loss: Loss, intercept: bool, positive: bool
+    count: int,
+    X: Any,
+    weights: np.ndarray,
+    fits: Fits,
+    loss: Loss,
+    floor: float,
+    intercept: bool,
+    positive: bool,
 ) -> np.ndarray:
     """Radii spaced evenly in a blend of the radius, its logarithm and that of the training loss.
 
-    The last keeps them close together where a fit with little noise changes fastest.
+    The last keeps them close together where a fit with little noise changes fastest. They end
+    at the latest where the loss is a share ``floor`` of the first.
     """
     shares = weights / weights.sum()
     spreads = _spreads(X, shares, intercept)
@@ -36,8 +45,8 @@ def grid(
         pulls = -(X.T @ (shares[:, None] * (slopes - intercept * (shares @ slopes)))).T
         return shares @ values.sum(axis=1), (pulls if positive else np.abs(pulls)) / spreads
 
-    value, first = measured(*next(fits(np.zeros(2))))
-    if not (first.max() > 0 and value > 0):  # No column is of use, so any radii will do.
+    null, first = measured(*next(fits(np.zeros(2))))
+    if not (first.max() > 0 and null > 0):  # No column is of use, so any radii will do.
         return np.geomspace(_START, 1, count)
     steepest = np.unravel_index((first * np.where(first > 0, spreads, 0)).argmax(), first.shape)
     start = np.floor(2 * np.log2(_START * first[steepest] / spreads[steepest[1]]))
@@ -46,15 +55,15 @@ def grid(
         norms, (value, pulls) = np.abs(coef).sum(axis=1), measured(coef, intercepts)
         is_inside = norms < (1 - _INSIDE) * radius
         visited.append((norms.max() if is_inside.all() else radius, value))
-        if np.all(is_inside | (pulls.max(axis=1) <= saturated * first.max(axis=1))):
+        is_flat = pulls.max(axis=1) <= saturated * first.max(axis=1)
+        if np.all(is_inside | is_flat) or value <= floor * null:
             break
     radii, values = np.transpose(visited)
     if len(radii) < 3:
         return np.linspace(1, 0, count, endpoint=False)[::-1] * radii[-1]
     radii, values = np.maximum.accumulate(radii), np.maximum(values, saturated**2 * values[0])
-    measures = (radii, np.log(radii), -np.log(np.minimum.accumulate(values)))
-    blend = sum((u - u[0]) / (np.ptp(u) or 1) for u in measures)
-    return np.interp(np.linspace(np.max(blend), 0, count)[::-1], blend, radii)
+    blend = np.log(radii) + _LINEAR * radii / radii[-1] - 2 * np.log(np.minimum.accumulate(values))
+    return np.interp(np.linspace(blend[-1], blend[0], count)[::-1], blend, radii)
 
 
 def _spreads(X: Any, shares: np.ndarray, centred: bool) -> np.ndarray:

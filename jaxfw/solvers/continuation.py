@@ -9,14 +9,17 @@ from jax import Array, lax
 from jaxfw._core import control, reductions, trees
 from jaxfw._core.aliases import DType
 from jaxfw._core.trees import UNCHECKED, Node, matmul
+from jaxfw._numerics.large_simplex_qp import ROUND_WORK
 from jaxfw._numerics.matrices import Axes, HessianSample
 from jaxfw._numerics.simplex_qp import minimise_on_simplex
 from jaxfw._parts.active_set import VertexWeights
 from jaxfw.problem import Problem
+from jaxfw.sets.base import slack
 from jaxfw.sets.enumerated import EnumeratedSet
 from jaxfw.solvers.base import Solver
 from jaxfw.solvers.corrective import Corrective, CorrectiveState
 from jaxfw.solvers.newton import search
+from jaxfw.solvers.state import State
 from jaxfw.solvers.storage import ROUND_CAPACITY
 
 _MODEL_REDUCTION = 1e-2  # A kept Hessian is no more accurate than this.
@@ -48,7 +51,11 @@ class Model(Node):
 
     def of(self, values: Array) -> Array:
         """From one value for each atom of the set, those of the working set."""
-        return jnp.where(self.usable, values.at[self.slots].get(**UNCHECKED), 0)
+        return values.at[self.slots].get(**UNCHECKED) * self.usable.astype(values.dtype)
+
+    def holds(self, wanted: Array) -> Array:
+        """Whether it has every atom of a mask."""
+        return jnp.sum(wanted, dtype=jnp.int32) == jnp.sum(self.of(wanted), dtype=jnp.int32)
 
 
 class ContinuationState(CorrectiveState):
@@ -101,7 +108,15 @@ class Continuation(Corrective):
         ahead = x + stride * (x - before)
         ahead = jnp.where(jnp.sign(ahead) == jnp.sign(x), ahead, 0)
         x, active = VertexWeights.starting_at(self._domain, ahead, x.dtype, 0)
-        local, one = self.problem.linearise(x), jnp.int32(1)
+        objective, image = self.problem.objective, None
+        if objective.reads_columns:
+            axes, weights = self._domain.directions(model.slots), model.of(active.weights)
+            image = lax.cond(
+                model.holds(active.mask.at[0].set(False)),
+                lambda: objective.image_of_axes(Axes(axes.indices, axes.lengths * weights)),
+                lambda: objective.image(x),
+            )
+        local, one = self.problem.linearise(x, image), jnp.int32(1)
         return ContinuationState(
             x=x,
             active=active,
@@ -115,6 +130,11 @@ class Continuation(Corrective):
             sample_parts=one << 16,
             model=model,
         )
+
+    def is_unconstrained(self, state: State) -> Array:
+        """Then the answer stays put, and a prediction would only drift among equal ones."""
+        spare = state.active.weights[self._domain.first_atom(state.x.dtype)]
+        return (self._domain.penalty(state.x) == 0) & (spare > slack(spare))
 
     def advance(self, state: Any, key: Array | None) -> ContinuationState:
         domain, objective, local = self._domain, self.problem.objective, state.local
@@ -148,12 +168,14 @@ class Continuation(Corrective):
             )
             return jnp.maximum(level - share * least, share * (level - least))
 
+        affordable = ROUND_WORK / _MOST_TRIES / model.used.astype(start.dtype) ** 3
+        iterations = jnp.clip(affordable, 4, _MODEL_ITERATIONS).astype(jnp.int32)
         costs = scores - along(local.gradient)
         goal = _MARGIN * self.limits.threshold(local.value + trees.dot(costs, start), state.scale)
 
         def attempt(last: _Try) -> _Try:
             own = (last.scores / growth, last.weights, model.usable)
-            weights = minimise_on_simplex(model.hessian, *own, _MODEL_REDUCTION, _MODEL_ITERATIONS)
+            weights = minimise_on_simplex(model.hessian, *own, _MODEL_REDUCTION, iterations)
             if not objective.reads_columns:  # Some columns would cost as much as all.
                 return last.replace(weights=weights, goes_on=jnp.bool_(False))
             scores = objective.slopes_along(*point_of(weights), axes) + costs
@@ -199,7 +221,6 @@ class Continuation(Corrective):
         """The kept model, or a new one if that is stale or lacks an atom that descends."""
         active, local, capacity = state.active, state.local, len(state.model.slots)
         wanted = active.mask | (scores < trees.dot(active.weights, scores))
-        count, kept = (jnp.sum(u, dtype=jnp.int32) for u in (wanted, state.model.of(wanted)))
 
         def renewed(_: Model) -> Model:
             gradient, new = local.gradient, self._new_atoms(capacity)
@@ -218,7 +239,9 @@ class Continuation(Corrective):
                 )
             )
 
-        return control.update_when(state.model.is_stale | (kept < count), renewed, state.model)
+        return control.update_when(
+            state.model.is_stale | ~state.model.holds(wanted), renewed, state.model
+        )
 
 
 def _longest(axes: Axes) -> Array:
