@@ -7,6 +7,8 @@ import sys
 
 import pytest
 
+from benchmarks import data
+
 ROOT = pathlib.Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.S | re.M)
 PAGES = [
@@ -18,6 +20,7 @@ def run(arguments, folder):
     command = [sys.executable, "-W", "error::UserWarning", *arguments]
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+    return done.stdout
 
 
 @pytest.mark.slow
@@ -31,3 +34,9 @@ def test_code_blocks_run(page, tmp_path):
 def test_examples_end_in_a_picture(script, tmp_path):
     run([script], tmp_path)
     assert (tmp_path / f"{script.stem}.png").stat().st_size > 10_000
+
+
+@pytest.mark.slow
+def test_synthetic_control_gives_the_published_effect(tmp_path):
+    arguments = [ROOT / "examples/synthetic_control.py", data.panel_file("california_prop99")]
+    assert "The effect is -15.6," in run(arguments, tmp_path)

@@ -107,7 +107,7 @@ def case(name: str, cross_validates: bool, scale: float = 1) -> Case:
 
 
 def lasso_case(scale: float = 1) -> Case:
-    """Each estimator with its defaults. The columns are standardised, or LassoCV's grid is short."""
+    """Each estimator with its defaults. On raw columns, LassoCV's grid would end far too soon."""
     from sklearn.linear_model import LassoCV
 
     from jaxfw.estimators import ConstrainedLassoCV

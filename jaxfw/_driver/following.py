@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfw._core import closures, devices, trees
-from jaxfw._core.trees import Node, Tree, static
+from jaxfw._core.trees import Node, static
 from jaxfw._driver import loop
 from jaxfw._driver.host import tuning_for
 from jaxfw._driver.stopping import Limits
@@ -20,7 +20,7 @@ from jaxfw.problem import Problem
 from jaxfw.result import Result
 from jaxfw.solvers import base, continuation
 from jaxfw.solvers.base import Solver
-from jaxfw.solvers.continuation import Continuation, Model
+from jaxfw.solvers.continuation import Continuation, Model, Trail
 from jaxfw.solvers.state import State
 
 LONGEST = 20  # Points in a call. It is fixed, so that paths of all lengths share a program.
@@ -44,15 +44,6 @@ class _Family(Node):
         return self.structure.unflatten([u if own is None else own[index] for u, own in pairs])
 
 
-class _Trail(Node):
-    """What the points so far leave to the next."""
-
-    last: Start
-    before: Tree
-    scale: Array
-    model: Model | None
-
-
 @dataclasses.dataclass
 class Follower:
     """One call of ``fw.path``. ``first`` was built for its first point, which ``solver`` solves."""
@@ -63,7 +54,7 @@ class Follower:
     capacity: int | None
     varies: list[bool]  # For each leaf.
     length: int  # The points that the next call may take.
-    _trail: _Trail | None = None
+    _trail: Trail | None = None
 
     @classmethod
     def of(cls, solver: Solver, first: Any, second: Any, limits: Limits) -> Self | None:
@@ -73,6 +64,7 @@ class Follower:
         if (
             len({jax.tree.structure(first), jax.tree.structure(second)}) > 1
             or not solver.budget.takes_newton_steps
+            or not limits.max_steps
             or domain.needs_preparing
             or devices.is_sharded(solver)
             or sum(getattr(u, "nbytes", 0) for u, v in pairs if u is not v) > _MOST_BYTES
@@ -94,7 +86,7 @@ class Follower:
             for u, v, varies in zip(leaves, firsts, self.varies, strict=True)
         )
 
-    def goes_on_from(self, state: State | None) -> _Trail:
+    def goes_on_from(self, state: State | None) -> Trail:
         """Take up a point that was solved elsewhere. A warm start ignores what is NaN."""
         dtype, predicts = self.solver.problem.dtype, isinstance(self.solver, Continuation)
         if predicts:
@@ -106,8 +98,12 @@ class Follower:
             fits = trees.shapes(state.active) == trees.shapes(last.active)
             last = Start(trees.cast(state.x, dtype), state.active if fits else last.active)
         scale: Any = np.asarray(0 if state is None else state.scale, dtype)
-        model = Model.none(self.capacity or 0, dtype) if predicts else None
-        self._trail = _Trail(last, last.x, scale, model)
+        kept = (
+            (Model.none(self.capacity or 0, dtype), np.zeros(last.x.shape, dtype))
+            if predicts
+            else None
+        )
+        self._trail = Trail(last, last.x, scale, kept)
         return self._trail
 
     def follow(self, built: Sequence[Any], strides: np.ndarray) -> list[Result]:
@@ -130,6 +126,8 @@ class Follower:
         fitting = _SECONDS * (count + 1) / (time.perf_counter() - began)
         self.length = int(np.clip(fitting, max(self.length // 2, 1), LONGEST))
         results = [trees.take(stack, index) for index in range(count)]
+        if isinstance(self.solver, Continuation):
+            results = list(map(self.solver.unpacked, results))
         if count < len(built) and is_full and self._grows():
             results += self.follow(built[count:], strides[count:])
         return results
@@ -137,47 +135,48 @@ class Follower:
     def _grows(self) -> bool:
         trail, capacity = self._trail, self.capacity or 0
         larger = self.solver.storage.capacity_for(min(2 * capacity, _MOST_CAPACITY)) or 0
-        if trail is None or trail.model is None or larger <= capacity:
+        if trail is None or trail.kept is None or larger <= capacity:
             return False
         model = Model.none(larger, self.solver.problem.dtype)
-        self.capacity, self._trail = larger, trail.replace(model=model)
+        self.capacity, self._trail = larger, trail.replace(kept=(model, trail.kept[1]))
         return True
 
 
 def _follow(
     family: _Family,
     method: Solver | None,
-    trail: _Trail,
+    trail: Trail,
     strides: Array,
     count: Array,
     limits: Limits,
     capacity: int | None,
-) -> tuple[_Trail, Result, Array, Array]:
+) -> tuple[Trail, Result, Array, Array]:
     @jax.jit  # It is then traced once, for its shapes and for the loop.
-    def solve_point(index: Array, trail: _Trail) -> tuple[_Trail, Result, Array]:
+    def solve_point(index: Array, trail: Trail) -> tuple[Trail, Result, Array]:
         given = family.member(index)
         solver = given if method is None else method.replace(problem=given)
         solver, last = trees.cast(solver, solver.problem.dtype), trail.last
-        state: State
         if isinstance(solver, Continuation):
-            state = solver.predicted(last.x, trail.before, strides[index], trail.scale, trail.model)
+            run = loop.first_run(solver, solver.predicted(trail, strides[index]), 0)
+            run = run.replace(check=run.check.replace(steps=run.steps))  # As if it were checked.
         else:
-            state = base.begin(solver, None, last, capacity, picks=True)
-
-        may_grow = solver.storage.next_capacity(state) is not None
+            run = loop.first_run(solver, base.begin(solver, None, last, capacity, picks=True), 0)
+        may_grow = solver.storage.next_capacity(run.state) is not None
 
         def gives_way(run: loop.Run) -> Array:
             return run.steps >= jnp.where(may_grow & run.check.is_full, _FULL_STEPS, _MOST_STEPS)
 
-        run = loop.advance(solver, loop.first_run(solver, state, 0), None, limits, None, gives_way)
-        result, state = loop.result_of(solver, run, None), run.state
-        reached = Start(state.x, last.active and state.active)
-        before = last.x
+        run = loop.advance(solver, run, None, limits, None, gives_way)
+        result = loop.result_of(solver, run, None)
+        state, before, kept = result.state, last.x, None
         if isinstance(solver, Continuation):
             before = jnp.where(solver.is_unconstrained(state), state.x, before)
-        new, old = _Trail(reached, before, state.scale, None), trail.replace(model=None)
-        trail = trees.where(result.converged, new, old).replace(model=getattr(state, "model", None))
-        return trail, result.replace(state=state.with_atoms()), run.check.is_full
+            result, kept = solver.packed(result), (state.model, state.local.gradient)
+        else:
+            result = result.replace(state=state.with_atoms())
+        new = Trail(Start(state.x, last.active and state.active), before, state.scale, None)
+        trail = trees.where(result.converged, new, trail.replace(kept=None)).replace(kept=kept)
+        return trail, result, run.check.is_full
 
     def iterate(carry: tuple) -> tuple:
         trail, stack, index, *_ = carry

@@ -55,19 +55,18 @@ def path(build: Build, values: Any, *, progress: bool = False, **options: Any) -
     inputs.require(values.ndim and len(values), "values needs at least one entry.")
     inputs.require(not options.get("history"), "history is not kept along a path. Leave it out.")
 
-    results: list[Result] = []
+    stacks = _Stacks(len(values))
     with _bar(len(values), progress) as bar:
         for problem, result in points(warn_caller, build, values, options):
             if trees.is_traced(result):
                 inputs.require(
                     not progress, "progress does not work under jit, vmap or grad. Leave it out."
                 )
-                if not results:
-                    return _traced(build, values, result, options)
-            results.append(result.replace(state=_kept(problem, result.state, len(values))))
+                return _traced(build, values, result, options)
+            stacks.add(problem, result)
             if bar is not None:
                 bar.update()
-    return jax.tree.map(_stacked, *_alike(problem, results))
+    return stacks.joined(problem)
 
 
 def points(
@@ -152,33 +151,47 @@ def _problem_of(given: Problem | Solver) -> Problem:
     return given.problem if isinstance(given, Solver) else given
 
 
-def _kept(problem: Problem, state: State, count: int) -> State:
-    """A state's point and atoms, whichever method had its turn."""
-    if stores_weights(problem):
-        empty = VertexWeights(state.scale)
-        active = state.active or empty.moved_to(trees.cast(problem.domain, state.x.dtype), state.x)
-        return state.bare().replace(active=active)
-    fits = count * trees.nbytes(state.active) <= _ROOM_FOR_ATOMS * memory.limit()
-    return state.with_atoms() if fits and isinstance(state.active, ActiveSet) else state.bare()
+class _Stacks:
+    """Results, joined on the host: on the device, every length of path would compile anew.
 
+    Each is copied in as it comes, so that the next can use its memory.
+    """
 
-def _alike(problem: Problem, results: list[Result]) -> list[Result]:
-    """The results with one capacity, or with no atoms if some have none."""
-    states = [result.state for result in results]
-    if all(isinstance(state.active, ActiveSet) for state in states):
-        most = max(state.active.capacity for state in states)
-        states = [
-            u.replace(active=u.active.resized(problem.domain, most), capacity=most) for u in states
-        ]
-    elif not all(state.active for state in states):
-        states = [state.bare() for state in states]
-    return [result.replace(state=state) for result, state in zip(results, states, strict=True)]
+    def __init__(self, count: int) -> None:
+        self._count, self._filled = count, 0
+        self._rows: Any = None
+        self._atoms: list[Any] = []  # Whose capacity can grow along the way.
 
+    def add(self, problem: Problem, result: Result) -> None:
+        state, active = result.state.bare(), result.state.active
+        if stores_weights(problem):
+            if not isinstance(active, VertexWeights):  # Some method without atoms had its turn.
+                domain = trees.cast(problem.domain, result.x.dtype)
+                active = VertexWeights(state.scale).moved_to(domain, result.x)
+            state = state.replace(x=None, active=active)
+        elif self._count * trees.nbytes(active) <= _ROOM_FOR_ATOMS * memory.limit():
+            self._atoms += [active] * isinstance(active, ActiveSet)
+        result = result.replace(state=state)
+        if self._rows is None:
+            self._rows = jax.tree.map(
+                lambda u: inputs.aligned_empty((self._count, *u.shape), u.dtype), result
+            )
+        for rows, leaf in zip(*map(jax.tree.leaves, (self._rows, result)), strict=True):
+            rows[self._filled] = leaf
+        self._filled += 1
 
-def _stacked(*leaves: Any) -> Array:
-    """Joined on the device, every length of path would compile anew."""
-    out = inputs.aligned_empty((len(leaves), *leaves[0].shape), leaves[0].dtype)
-    return jax.device_put(np.stack(leaves, out=out))
+    def joined(self, problem: Problem) -> Result:
+        result = jax.device_put(self._rows)
+        state = result.state.replace(x=result.x) if stores_weights(problem) else result.state
+        if len(self._atoms) == self._count:
+            most = max(own.capacity for own in self._atoms)
+            alike = [
+                own.resized(problem.domain, most) if own.capacity < most else own
+                for own in self._atoms
+            ]
+            active = jax.tree.map(lambda *leaves: jax.device_put(np.stack(leaves)), *alike)
+            state = state.replace(active=active, capacity=most)
+        return result.replace(state=state)
 
 
 def _bar(total: int, is_shown: bool) -> Any:

@@ -127,7 +127,7 @@ def minimise_in_bounds(
         return jnp.where(solved, found, pivoted)
 
     capacities = [capacity for capacity in _CAPACITIES if 3 * capacity < 2 * n]
-    exchanges = may_be_definite and len(capacities) == len(_CAPACITIES)
+    exchanges = may_be_definite and n > max(_CAPACITIES)
     return descend(basis, *capacities, n + 1)
 
 

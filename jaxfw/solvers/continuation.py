@@ -1,5 +1,6 @@
 """Corrective rounds along a path, which hand their working set and its Hessian on."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,12 +9,15 @@ from jax import Array, lax
 
 from jaxfw._core import control, reductions, trees
 from jaxfw._core.aliases import DType
-from jaxfw._core.trees import UNCHECKED, Node, matmul
+from jaxfw._core.trees import UNCHECKED, Node, Tree, matmul
 from jaxfw._numerics.large_simplex_qp import ROUND_WORK
 from jaxfw._numerics.matrices import Axes, HessianSample
 from jaxfw._numerics.simplex_qp import minimise_on_simplex
 from jaxfw._parts.active_set import VertexWeights
-from jaxfw.problem import Problem
+from jaxfw._parts.starts import Start
+from jaxfw.objectives.base import Evaluation
+from jaxfw.problem import Linearisation, Problem
+from jaxfw.result import Result
 from jaxfw.sets.base import slack
 from jaxfw.sets.enumerated import EnumeratedSet
 from jaxfw.solvers.base import Solver
@@ -62,6 +66,15 @@ class ContinuationState(CorrectiveState):
     model: Model
 
 
+class Trail(Node):
+    """What the points of a path so far leave to the next."""
+
+    last: Start
+    before: Tree  # The answer before it.
+    scale: Array
+    kept: Any  # The model and the last gradient, for ``Continuation``.
+
+
 class _Try(Node):
     weights: Array
     scores: Array
@@ -101,14 +114,15 @@ class Continuation(Corrective):
         assert isinstance(self.problem.domain, EnumeratedSet)
         return self.problem.domain
 
-    def predicted(
-        self, x: Array, before: Array, stride: Array, scale: Array, model: Any
-    ) -> ContinuationState:
-        """The state ``stride`` times further on the line through the last two answers."""
-        ahead = x + stride * (x - before)
-        ahead = jnp.where(jnp.sign(ahead) == jnp.sign(x), ahead, 0)
-        x, active = VertexWeights.starting_at(self._domain, ahead, x.dtype, 0)
-        objective, image = self.problem.objective, None
+    def predicted(self, trail: Trail, stride: Array) -> ContinuationState:
+        """The state ``stride`` times further on the line through the last two answers.
+
+        Its gradient may be the last answer's, so it must take a step before it is certified.
+        """
+        objective, last, (model, gradient) = self.problem.objective, trail.last.x, trail.kept
+        ahead = last + stride * (last - trail.before)
+        ahead = jnp.where(jnp.sign(ahead) == jnp.sign(last), ahead, 0)
+        x, active = VertexWeights.starting_at(self._domain, ahead, last.dtype, 0)
         if objective.reads_columns:
             axes, weights = self._domain.directions(model.slots), model.of(active.weights)
             image = lax.cond(
@@ -116,18 +130,26 @@ class Continuation(Corrective):
                 lambda: objective.image_of_axes(Axes(axes.indices, axes.lengths * weights)),
                 lambda: objective.image(x),
             )
-        local, one = self.problem.linearise(x, image), jnp.int32(1)
+            at_x = Evaluation(objective.value_at(x, image), gradient, image)
+        else:
+            at_x = objective.evaluate(x)
         return ContinuationState(
             x=x,
             active=active,
             steps=jnp.int32(0),
-            passes=jnp.zeros_like(scale),
-            scale=jnp.fmax(scale, local.gap + reductions.dot_and_size(local.gradient, x)[1]),
+            passes=jnp.zeros_like(trail.scale),
+            scale=trail.scale,
             feasible_start=jnp.bool_(True),
             capacity=len(model.slots),
-            local=local,
-            atom_count=one,
-            sample_parts=one << 16,
+            local=Linearisation(
+                at_x.value,
+                at_x.gradient,
+                at_x.image,
+                jnp.int32(0),
+                jnp.full_like(trail.scale, jnp.inf),
+            ),
+            atom_count=jnp.int32(1),
+            sample_parts=jnp.int32(1),
             model=model,
         )
 
@@ -138,13 +160,18 @@ class Continuation(Corrective):
 
     def advance(self, state: Any, key: Array | None) -> ContinuationState:
         domain, objective, local = self._domain, self.problem.objective, state.local
-        scores = domain.scores(local.gradient)
-        model = self._screened(state, scores)
-        axes, start, scores = (
-            domain.directions(model.slots),
-            *map(model.of, (state.active.weights, scores)),
-        )
+        model = self._screened(state)
+        axes, start = domain.directions(model.slots), model.of(state.active.weights)
+        costs = model.of(domain.scores(jnp.zeros_like(state.x)))
         axes = Axes(axes.indices, jnp.where(model.usable, axes.lengths, 0))
+        if objective.reads_columns:
+            moves = axes.lengths != 0
+            fresh = objective.slopes_along(state.x, local.image, axes) / jnp.where(
+                moves, axes.lengths, 1
+            )
+            places = jnp.where(moves, axes.indices, state.x.size)
+            gradient = local.gradient.ravel().at[places].set(fresh, mode="drop")
+            local = local.replace(gradient=gradient.reshape(state.x.shape))
         growth = (_longest(axes) / model.length) ** 2
 
         def along(gradient: Array) -> Array:
@@ -170,7 +197,10 @@ class Continuation(Corrective):
 
         affordable = ROUND_WORK / _MOST_TRIES / model.used.astype(start.dtype) ** 3
         iterations = jnp.clip(affordable, 4, _MODEL_ITERATIONS).astype(jnp.int32)
-        costs = scores - along(local.gradient)
+        scores = along(local.gradient) + costs
+        first_gap = gap_of(start, scores)
+        terms = trees.dot(start, jnp.abs(scores - costs))
+        state = state.replace(scale=jnp.fmax(state.scale, first_gap + terms))
         goal = _MARGIN * self.limits.threshold(local.value + trees.dot(costs, start), state.scale)
 
         def attempt(last: _Try) -> _Try:
@@ -185,7 +215,7 @@ class Continuation(Corrective):
             weights = jnp.where((gap < last.gap) | (last.count == 0), weights, last.weights)
             return _Try(weights, scores, gap, last.count + 1, last.is_slow | is_slow, goes_on)
 
-        first = _Try(start, scores, gap_of(start, scores), jnp.int32(0), *jnp.array([False, True]))
+        first = _Try(start, scores, first_gap, jnp.int32(0), *jnp.array([False, True]))
         done = lax.while_loop(lambda last: last.goes_on, attempt, first)
 
         def weights_at(size: Array) -> Array:
@@ -217,15 +247,37 @@ class Continuation(Corrective):
             model=model.replace(is_stale=is_slow),
         )
 
-    def _screened(self, state: ContinuationState, scores: Array) -> Model:
+    def packed(self, result: Result) -> Result:
+        """The result, with its point and weights on the working set alone."""
+        state = result.state
+        slots = state.model.slots
+        entries = self._domain.directions(slots).indices
+        compact = state.bare().replace(x=None, active=(slots, state.active.weights[slots]))
+        return result.replace(x=(entries, state.x.ravel()[entries]), state=compact)
+
+    def unpacked(self, result: Result) -> Result:
+        """In NumPy, whose zeros cost nothing until they are written."""
+
+        def spread(places: Any, values: Any, size: int) -> Any:
+            whole = np.zeros(size, values.dtype)
+            whole[places] = values
+            return whole
+
+        shape, state = self._domain.shape, result.state
+        x = spread(result.x[0], result.x[1], math.prod(shape)).reshape(shape)
+        active = VertexWeights(spread(state.active[0], state.active[1], self._domain.atom_count))
+        return result.replace(x=x, state=state.replace(x=x, active=active))
+
+    def _screened(self, state: ContinuationState) -> Model:
         """The kept model, or a new one if that is stale or lacks an atom that descends."""
         active, local, capacity = state.active, state.local, len(state.model.slots)
+        scores = self._domain.scores(local.gradient)
         wanted = active.mask | (scores < trees.dot(active.weights, scores))
 
         def renewed(_: Model) -> Model:
             gradient, new = local.gradient, self._new_atoms(capacity)
             working = active.working_set(
-                self._domain, state.x, gradient, local.atom, capacity, new
+                self._domain, state.x, gradient, reductions.argmin(scores), capacity, new
             )[1]
             # Room for the atoms of the next few points, in whole blocks.
             held = jnp.sum(working.weights > 0, dtype=jnp.int32)

@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
+from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.linear_model import ElasticNet, Lasso, LogisticRegression
 from sklearn.model_selection import GridSearchCV
@@ -21,7 +22,9 @@ from sklearn.utils.estimator_checks import check_estimator
 from jaxfw.estimators import (
     ChainSVM,
     ConstrainedLasso,
+    ConstrainedLassoCV,
     ConstrainedLogisticRegression,
+    ConstrainedLogisticRegressionCV,
     GraphFusedLasso,
     base,
 )
@@ -45,7 +48,13 @@ def as_users_run_it():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "estimator",
-    [ConstrainedLasso(), ConstrainedLogisticRegression(), GraphFusedLasso()],
+    [
+        ConstrainedLasso(),
+        ConstrainedLogisticRegression(),
+        GraphFusedLasso(),
+        ConstrainedLassoCV(10, 3),
+        ConstrainedLogisticRegressionCV(10, 3),
+    ],
     ids=lambda estimator: type(estimator).__name__,
 )
 def test_scikit_learns_checks(estimator):
@@ -154,7 +163,7 @@ def test_estimators_pickled_by_the_first_release_open_whole():
     for model, inputs, predictions in stored:
         for ours, theirs in zip(model.predict(inputs), predictions, strict=True):
             assert np.array_equal(ours, theirs) or np.allclose(ours, theirs)
-        assert model.gap_ < 1e-2 and type(model)(**model.get_params())
+        assert model.gap_ < 1e-2 and clone(model).get_params().keys() == model.get_params().keys()
 
 
 def test_fitting_leaves_the_warning_filters_alone(monkeypatch):

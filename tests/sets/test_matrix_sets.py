@@ -148,3 +148,16 @@ def test_sets_and_applications_lower_for_accelerators(name):
     with jax.enable_x64(False):
         problem = OTHERS[name]()
     ref.assert_lowers_for_accelerators(lambda problem: fw.solve(problem).gap, problem)
+
+
+@pytest.mark.parametrize(("dtype", "error"), [(np.float32, 1e-5), (np.float64, 1e-12)])
+def test_a_projection_on_birkhoff_is_at_an_obtuse_angle_to_every_permutation(dtype, error):
+    rng, domain = np.random.default_rng(0), fw.sets.Birkhoff(12)
+    scattered = rng.normal(size=(24, 12, 12)) * np.logspace(-3, 5, 24)[:, None, None]
+    points = np.concatenate([scattered, rng.integers(0, 2, (8, 12, 12)), np.zeros((1, 12, 12))])
+    nearest = jax.jit(jax.vmap(domain.project))(points.astype(dtype))
+    for x, y in zip(points, np.float64(nearest), strict=True):
+        assert y.min() >= 0
+        assert_allclose([y.sum(axis=0), y.sum(axis=1)], 1, atol=error)
+        least = (y - x)[scipy.optimize.linear_sum_assignment(y - x)].sum()
+        assert np.sum((y - x) * y) - least <= 12 * error * (1 + np.abs(x).max())

@@ -34,9 +34,15 @@ def corners(C, d, E=EYE[:0], f=()):
 
 
 SIGNS = np.array(list(itertools.product([-1, 1], repeat=4)))
+WEIGHTS = np.array([0.5, 1, 2, 3])
 POLYTOPES = {
     "simplex": (fw.sets.Simplex(4, 2), 2 * EYE),
     "l1": (fw.sets.L1Ball(4, 1.5), ref.l1_vertices(4, 1.5)),
+    "weighted l1": (fw.sets.L1Ball(4, 1.5, weights=WEIGHTS), ref.l1_vertices(4, 1.5) / WEIGHTS),
+    "positive l1": (
+        fw.sets.L1Ball(4, 2, weights=WEIGHTS, positive=True),
+        2 * np.eye(5, 4) / WEIGHTS,
+    ),
     "box": (fw.sets.Box(LOWER, UPPER), np.where(SIGNS > 0, UPPER, LOWER)),
     "ordered": (
         fw.sets.Ordered(4, -0.5, 2),
@@ -113,7 +119,7 @@ def test_solutions_match_clarabel(domain, vertices, method):
 
 
 @pytest.mark.parametrize(
-    "name", ["simplex", "l1", "box", "ordered", "capped", "floored", "groups", "k-sparse"]
+    "name", [name for name, (domain, _) in POLYTOPES.items() if domain.offers("project")]
 )
 def test_a_projection_is_in_the_set_and_at_an_obtuse_angle_to_all_of_it(name):
     domain, vertices = POLYTOPES[name]

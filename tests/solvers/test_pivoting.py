@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxfw as fw
+from jaxfw._numerics.exchanges import minimise_by_exchanges
 from tests import references as ref
 
 N = 56  # More entries than any but the largest basis has room for.
@@ -72,3 +73,18 @@ def test_the_last_digits_do_not_depend_on_the_rounding_of_the_sum(domain):
         A, b = ref.regression(seed)
         problem = fw.Problem(fw.objectives.logistic(A, b > 0, l2=0.05), domain)
         assert fw.solve(fw.pivoting(problem), tol=2e-15).converged
+
+
+@pytest.mark.parametrize("summed", [False, True])
+def test_exchanges_find_a_dense_answer_or_say_that_they_failed(summed):
+    rng, least, most = np.random.default_rng(0), np.full(N, -0.1), np.full(N, 0.2)
+    F, c = rng.normal(size=(3 * N, N)), 20 * rng.normal(size=N)
+    run = jax.jit(lambda Q: minimise_by_exchanges(Q, c, least, most, summed, 0 * c, np.True_))
+    change, sides, solved = run(F.T @ F)
+    sums = (np.ones((1, N)), [0]) if summed else ()
+    expected = ref.quadratic_program(
+        F.T @ F, c, np.r_[np.eye(N), -np.eye(N)], np.r_[most, -least], *sums
+    )
+    assert solved and set(sides.tolist()) == {-1, 0, 1}
+    assert_allclose(change, expected, atol=1e-7)
+    assert not run(F[:5].T @ F[:5])[2]

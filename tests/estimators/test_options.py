@@ -1,0 +1,136 @@
+"""Weights, signs, warm starts and cross-validation in the linear estimators."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+import sklearn
+from numpy.testing import assert_allclose
+from sklearn.datasets import load_diabetes, load_iris
+from sklearn.linear_model import Lasso, LinearRegression, LogisticRegression
+from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, ShuffleSplit, cross_validate
+
+from jaxfw.estimators import (
+    ConstrainedLasso,
+    ConstrainedLassoCV,
+    ConstrainedLogisticRegression,
+    ConstrainedLogisticRegressionCV,
+)
+from tests import references as ref
+
+X, Y = ref.regression(n=60)
+WEIGHTS = np.random.default_rng(1).integers(0, 4, 60)
+NOISY = Y + np.random.default_rng(2).normal(size=60) > 0.8
+
+
+def test_weights_and_signs_match_scikit_learn():
+    peer = Lasso(0.05, positive=True, tol=1e-14).fit(X, Y, WEIGHTS)
+    model = ConstrainedLasso(peer.coef_.sum(), positive=True).fit(X, Y, WEIGHTS)
+    assert_allclose(model.predict(X), peer.predict(X), atol=1e-8)
+    for given in ("balanced", {True: 3}):
+        peer = LogisticRegression(C=np.inf, class_weight=given, solver="newton-cg", tol=1e-12)
+        model = ConstrainedLogisticRegression(100, class_weight=given).fit(X, NOISY, WEIGHTS)
+        assert_allclose(model.coef_, peer.fit(X, NOISY, WEIGHTS).coef_, atol=1e-6)
+
+
+def test_balanced_classes_have_no_intercept():
+    model = ConstrainedLogisticRegression(class_weight="balanced")
+    assert_allclose(model.fit(np.zeros((4, 1)), [0, 0, 0, 1]).intercept_, 0, atol=1e-12)
+
+
+def test_a_warm_start_saves_steps_and_survives_other_options():
+    model = ConstrainedLogisticRegression(4, warm_start=True)
+    assert model.fit(X, NOISY).n_iter_ > 2 >= model.fit(X, NOISY).n_iter_
+    model.set_params(radius=0.5, positive=True)
+    cold = sklearn.clone(model).fit(X, NOISY)
+    assert_allclose(model.fit(X, NOISY).coef_, cold.coef_, atol=1e-8)
+
+
+def test_data_of_about_one_size_compiles_once():
+    X, y = load_diabetes(return_X_y=True)
+    ConstrainedLasso(10).fit(X[:300], y[:300])
+    with ref.compilations() as seen:
+        GridSearchCV(ConstrainedLasso(), {"radius": [100, 2000]}).fit(X, y)
+    assert not seen
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("search", "plain", "data", "scoring"),
+    [
+        (ConstrainedLassoCV(), ConstrainedLasso(), (X, Y), "neg_mean_squared_error"),
+        (
+            ConstrainedLassoCV(cv=ShuffleSplit(3, random_state=0), positive=True, l2=0.1),
+            ConstrainedLasso(positive=True, l2=0.1),
+            (scipy.sparse.csr_array(X), np.c_[Y, -Y]),
+            "neg_mean_squared_error",
+        ),
+        (
+            ConstrainedLassoCV(),
+            ConstrainedLasso(),
+            [u + 1e4 for u in ref.regression(n=40_000)],
+            "neg_mean_squared_error",
+        ),
+        (
+            ConstrainedLogisticRegressionCV(class_weight="balanced"),
+            ConstrainedLogisticRegression(class_weight="balanced"),
+            (X, NOISY),
+            "neg_log_loss",
+        ),
+        (
+            ConstrainedLogisticRegressionCV(),
+            ConstrainedLogisticRegression(),
+            load_iris(return_X_y=True),
+            "neg_log_loss",
+        ),
+    ],
+    ids=["lasso", "sparse targets", "tall", "balanced", "iris"],
+)
+def test_cross_validation_agrees_with_a_grid_search(search, plain, data, scoring):
+    radii, weights = [4.0, 0.3, 1.0, 2.05], np.resize(WEIGHTS + 1, len(data[1]))
+    search.set_params(radii=radii).fit(*data, weights)
+    peer = GridSearchCV(plain, {"radius": radii}, scoring=scoring, cv=search.cv)
+    peer.fit(*data, sample_weight=weights)
+    scores = [peer.cv_results_[f"split{fold}_test_score"] for fold in range(peer.n_splits_)]
+    assert_allclose(search.loss_path_, -np.transpose(scores), 1e-6)
+    assert search.radius_ == peer.best_params_["radius"]
+    assert_allclose(search.coef_, peer.best_estimator_.coef_, atol=1e-6)
+    assert_allclose(search.intercept_, peer.best_estimator_.intercept_, 1e-6, 1e-6)
+
+
+def test_the_default_grid_ends_where_the_constraint_stops_binding():
+    raw = X * np.logspace(3, -3, 8)
+    model = ConstrainedLassoCV().fit(raw, Y)
+    assert model.loss_path_.shape == (100, 5) and np.all(np.diff(model.radii_) > 0)
+    assert_allclose(model.radii_[-1], np.abs(LinearRegression(tol=1e-14).fit(raw, Y).coef_).sum())
+    assert np.count_nonzero(model.coef_[:3]) == 3 and model.score(raw, Y) > 0.9
+    assert not ConstrainedLassoCV().fit(X, np.ones(60)).coef_.any()
+
+
+def test_metadata_is_routed():
+    groups = np.arange(60) % 7
+    with sklearn.config_context(enable_metadata_routing=True):
+        model = ConstrainedLassoCV([0.5, 2], GroupKFold(2)).set_score_request(sample_weight=False)
+        model.set_fit_request(sample_weight=True, groups=True)
+        given = {"sample_weight": WEIGHTS, "groups": groups}
+        fits = cross_validate(model, X, Y, cv=KFold(2), params=given, return_estimator=True)
+    direct = sklearn.clone(model).fit(X[30:], Y[30:], WEIGHTS[30:], groups[30:])
+    assert_allclose(fits["estimator"][0].loss_path_, direct.loss_path_)
+
+
+@pytest.mark.parametrize(
+    ("options", "weights", "message"),
+    [
+        ({}, -WEIGHTS, "sample_weight has negative"),
+        ({}, WEIGHTS[:5], "sample_weight has shape"),
+        ({}, np.arange(60) < 30, "sample_weight and class_weight must leave"),
+        ({"class_weight": {7: 1}}, None, "class_weight names"),
+        ({"class_weight": {True: -1}}, None, "class_weight has negative"),
+        ({"class_weight": "even"}, None, "class_weight must be"),
+        ({"cv": KFold(2)}, None, "Fold 0 of cv trains on one class"),
+        ({"radii": [1, -1]}, None, "radii must be"),
+        ({"radii": 0}, None, "radii must be"),
+    ],
+)
+def test_bad_input_is_named(options, weights, message):
+    with pytest.raises(ValueError, match=message):
+        ConstrainedLogisticRegressionCV(**options).fit(X, np.arange(60) >= 30, weights)
