@@ -71,8 +71,6 @@ def main() -> None:
     parser.add_argument("part", nargs="?", choices=("kinds", "grid"), help="the default is both")
     parser.add_argument("--sets", nargs="+", choices=choice_grid.SETS, default=choice_grid.SETS)
     parser.add_argument("--sizes", nargs="+", type=int, default=choice_grid.SIZES)
-    calls = ("direct", "vmap")
-    parser.add_argument("--calls", nargs="+", choices=calls, default=calls)
     arguments = measure.parse(parser)
     warnings.simplefilter("ignore", fw.ConvergenceWarning)
     measure.print_setting()
@@ -81,7 +79,7 @@ def main() -> None:
         for name in PROBLEMS:
             compare(name)
     if arguments.part != "kinds":
-        choice_grid.run(arguments.sets, arguments.sizes, arguments.calls)
+        choice_grid.run(arguments.sets, arguments.sizes)
 
 
 if __name__ == "__main__":

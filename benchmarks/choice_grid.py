@@ -21,8 +21,10 @@ SETS = {
 }
 METHODS = (fw.pivoting, fw.corrective, fw.accelerated_gradient)
 TOL = 1e-7
-_MOST_STEPS = {"pivoting": 30, "corrective": 100, "accelerated_gradient": 5000}
+_HOPELESS = 10  # A method so many times slower than the choice is cut off, and not batched.
 _MOST_PIVOTED = 512  # Beyond it, one step of pivots takes longer than any other method's run.
+
+Cell = tuple[float, str, float | None]
 
 
 def arrays(p: int, shape: str) -> tuple[np.ndarray, np.ndarray]:
@@ -34,50 +36,56 @@ def arrays(p: int, shape: str) -> tuple[np.ndarray, np.ndarray]:
     return A, truth @ A.T + 0.1 * rng.normal(size=(count, n))
 
 
-def _solve(method: Callable | None, domain: fw.sets.Set, A: Any, b: Any) -> Any:
+def _solve(method: Callable, domain: fw.sets.Set, A: Any, b: Any, **limit: float) -> Any:
     problem = fw.Problem(fw.objectives.least_squares(A, b), domain)
-    if method is None:
-        return fw.solve(problem, tol=TOL).converged
-    return fw.solve(method(problem), tol=TOL, max_steps=_MOST_STEPS[method.__name__]).converged
+    return fw.solve(method(problem), tol=TOL, **limit).converged
 
 
-def compare(name: str, shape: str, p: int, batched: bool) -> tuple[float, str, float | None]:
-    """The automatic time over the best method's, that method, and over a loop's if batched."""
-    (A, targets), domain = jax.device_put(arrays(p, shape)), SETS[name](p)
+def automatic(problem: fw.Problem) -> fw.Problem:
+    return problem
 
-    def runner(method: Callable | None) -> Callable[[], Any]:
-        solve = functools.partial(_solve, method, domain)
-        if batched:
-            return functools.partial(jax.jit(jax.vmap(solve, (None, 0))), A, targets)
-        return functools.partial(solve, A, targets[0])
 
-    runners = {"automatic": runner(None)}
-    if not runners["automatic"]().all():
-        return np.inf, "any", None
-    for method in METHODS[p > _MOST_PIVOTED :]:
-        with contextlib.suppress(ValueError):  # The set does not suit it.
-            if (run := runner(method))().all():
-                runners[method.__name__] = run
-    named = list(runners)[1:] or ["automatic"]
-    if batched:
-        runners["loop"] = lambda: [_solve(None, domain, A, b) for b in targets]
-        runners["loop"]()
-    times = measure.race(runners, 3, settle=0.01, warm=False)
-    best = measure.fastest(times, named)
-    jax.clear_caches()
-    looped = measure.ratio(times, "automatic", "loop") if batched else None
+def _raced(runners: dict[str, Callable[[], Any]]) -> Cell:
+    """The automatic time over the best method's, that method, and over a loop's if there is one."""
+    met = {name: run for name, run in runners.items() if np.all(run())}
+    if "automatic" not in met:
+        return np.inf, "unconverged", None
+    times = measure.race(met, 3, settle=0.01, warm=False)
+    best = measure.fastest(times, met.keys() - {"automatic", "loop"} or ["automatic"])
+    looped = measure.ratio(times, "automatic", "loop") if "loop" in met else None
     return measure.ratio(times, "automatic", best), best, looped
 
 
-def run(names: list[str], sizes: list[int], calls: list[str]) -> None:
-    """A miss names the method that won. After a slash is the time over that of a Python loop."""
-    measure.print_header("set", "shape", "call", *sizes)
+def compare(name: str, shape: str, p: int) -> tuple[Cell, Cell]:
+    """Called directly, and under vmap."""
+    (A, targets), domain = jax.device_put(arrays(p, shape)), SETS[name](p)
+    solves = {"automatic": functools.partial(_solve, automatic, domain)}
+    seconds = min(measure.timed(lambda: solves["automatic"](A, targets[0]))[0] for _ in range(2))
+    for method in METHODS[p > _MOST_PIVOTED :]:
+        solve = functools.partial(_solve, method, domain)
+        with contextlib.suppress(ValueError):  # The set does not suit it.
+            # Each try compiles for one more capacity at least.
+            if any(solve(A, targets[0], time_limit=_HOPELESS * seconds) for _ in range(3)):
+                solves[method.__name__] = solve
+    direct = {name: functools.partial(own, A, targets[0]) for name, own in solves.items()}
+    batched: dict[str, Callable[[], Any]] = {
+        name: functools.partial(jax.jit(jax.vmap(own, (None, 0))), A, targets)
+        for name, own in solves.items()
+    }
+    batched["loop"] = lambda: [solves["automatic"](A, b) for b in targets]
+    cells = _raced(direct), _raced(batched)
+    jax.clear_caches()
+    return cells
+
+
+def _written(ratio: float, best: str, looped: float | None) -> str:
+    cell = f"**{ratio:.1f}** {best}" if ratio > 2 else f"{ratio:.1f}"
+    return cell if looped is None else f"{cell} ({looped:.2f})"
+
+
+def run(names: list[str], sizes: list[int]) -> None:
+    measure.print_header("set", "shape", *sizes)
     for name in names:
         for shape in SHAPES:
-            for call in calls:
-                cells = []
-                for p in sizes:
-                    ratio, best, looped = compare(name, shape, p, call == "vmap")
-                    cell = f"**{ratio:.1f}** {best}" if ratio > 2 else f"{ratio:.1f}"
-                    cells.append(cell if looped is None else f"{cell} / {looped:.2f}")
-                measure.print_row(name, shape, call, *cells)
+            cells = (" / ".join(_written(*u) for u in compare(name, shape, p)) for p in sizes)
+            measure.print_row(name, shape, *cells)

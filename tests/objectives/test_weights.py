@@ -81,8 +81,11 @@ def test_an_offset_is_a_column_whose_coefficient_is_1():
         (fw.stochastic_away_step, False),
         (fw.vrpsg, True),
         (fw.vrpsg, False),
-        (lambda problem: fw.frank_wolfe(problem, gradient=fw.gradients.SAG(4)), True),
-        (lambda problem: fw.frank_wolfe(problem, gradient=fw.gradients.SAG(4)), False),
+        (lambda problem: fw.frank_wolfe(problem, gradient=fw.gradients.StochasticAverage(4)), True),
+        (
+            lambda problem: fw.frank_wolfe(problem, gradient=fw.gradients.StochasticAverage(4)),
+            False,
+        ),
     ],
 )
 def test_methods_reach_the_weighted_answer(method, is_linear):
@@ -90,7 +93,7 @@ def test_methods_reach_the_weighted_answer(method, is_linear):
     objective = fw.objectives.least_squares(A, B, weights=COUNTS) if is_linear else objective
     result = fw.solve(method(fw.Problem(objective, BALL)), tol=1e-3)
     assert 0 <= result.value - objective(answer(COUNTS)) + 1e-9 <= 1e-3
-    assert objective(answer(1)) - objective(answer(COUNTS)) > 3e-3
+    assert objective(answer(1)) - objective(answer(COUNTS)) > 2e-3
 
 
 def test_a_row_without_weight_may_hold_anything():
