@@ -54,7 +54,7 @@ def domains(side: int) -> dict[str, Domain]:
     each, groups, eye, ones = np.arange(p), np.arange(p) // side, np.eye(p), np.ones((1, p))
     rises = np.eye(p + 1, p, -1) - np.eye(p + 1, p)
     margins = np.vstack([groups == each[:side, None], each % side == each[:side, None]])[:-1]
-    cuts = np.vstack([eye, -eye, ones, rises[1:3]])
+    cuts, prices = np.vstack([eye, -eye, ones, rises[1:3]]), 4.0 ** (each % 5 - 2)
 
     def ball(build: Any, cones: Any, size: Any, permutes: bool = True) -> Domain:
         return Domain(build, cones, lambda x, width: (width * size(x),), permutes=permutes)
@@ -156,6 +156,13 @@ def domains(side: int) -> dict[str, Domain]:
             lambda trace: conic.spectraplex(side, trace),
             lambda x, _: (0.8 * np.trace(x.reshape(side, -1)),),
             lambda x: (x.reshape(side, -1) @ x.reshape(side, -1).T).ravel(),
+            permutes=False,
+        ),
+        "L1Ball, weighted, positive": Domain(
+            lambda r: sets.L1Ball(p, r, weights=np.float32(prices), positive=True),
+            lambda r: conic.linear(np.r_[-eye, [prices]], np.r_[np.zeros(p), r]),
+            lambda x, width: (width * prices @ x,),
+            np.abs,
             permutes=False,
         ),
     }

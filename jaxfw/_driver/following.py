@@ -15,12 +15,13 @@ from jaxfw._core.trees import Node, static
 from jaxfw._driver import loop
 from jaxfw._driver.host import tuning_for
 from jaxfw._driver.stopping import Limits
+from jaxfw._parts.screening import Model
 from jaxfw._parts.starts import Start
 from jaxfw.problem import Problem
 from jaxfw.result import Result
 from jaxfw.solvers import base, continuation
 from jaxfw.solvers.base import Solver
-from jaxfw.solvers.continuation import Continuation, Model, Trail
+from jaxfw.solvers.continuation import Continuation, Trail
 from jaxfw.solvers.state import State
 
 LONGEST = 20  # Points in a call. It is fixed, so that paths of all lengths share a program.

@@ -33,6 +33,7 @@ _NEWTON_STEPS = 3  # More Hessians that an objective needs if it is not quadrati
 _PIVOT_SHARE = 1 / 4  # Of entries² × variables, which is the cost of freeing every entry.
 _OTHER_OVERHEAD = 3e6  # The many small kernels of any other method.
 _ROUND_GRADIENTS = 6  # What corrective rounds take on a sparse answer near the vertices.
+_DENSE_ROUND_GRADIENTS, _DENSE_ROUND_OVERHEAD = 64, 4e7  # On dense atoms, of which many take part.
 _ACCELERATED_GRADIENTS = 48  # What accelerated steps take on a well-conditioned problem.
 
 
@@ -104,9 +105,13 @@ def _suits_pivots(problem: Problem) -> bool:
     entries = trees.size(domain.template(problem.dtype))
     hessian = 0 if isinstance(objective, Quadratic) else gradient * entries / _AT_ONCE
     step = hessian + _PIVOT_SHARE * entries**2 * domain.box_size
-    gradients = _ROUND_GRADIENTS if domain.has_axis_vertices else _ACCELERATED_GRADIENTS
-    steps = 1 if objective.is_quadratic else _NEWTON_STEPS
-    return steps * step <= gradients * gradient + _OTHER_OVERHEAD
+    if domain.has_axis_vertices:
+        others = _ROUND_GRADIENTS * gradient + _OTHER_OVERHEAD
+    elif stores_weights(problem):
+        others = _DENSE_ROUND_GRADIENTS * gradient + _DENSE_ROUND_OVERHEAD
+    else:
+        others = _ACCELERATED_GRADIENTS * gradient + _OTHER_OVERHEAD
+    return (1 if objective.is_quadratic else _NEWTON_STEPS) * step <= others
 
 
 def _has_second_derivative(problem: Problem) -> bool:

@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfw._core import control, reductions, trees
-from jaxfw._core.aliases import DType
 from jaxfw._core.trees import UNCHECKED, Node, Tree, matmul
 from jaxfw._numerics.large_simplex_qp import ROUND_WORK
-from jaxfw._numerics.matrices import Axes, HessianSample
+from jaxfw._numerics.matrices import HessianSample
 from jaxfw._numerics.simplex_qp import minimise_on_simplex
 from jaxfw._parts.active_set import VertexWeights
+from jaxfw._parts.screening import Model, Screen
 from jaxfw._parts.starts import Start
 from jaxfw.objectives.base import Evaluation
 from jaxfw.problem import Linearisation, Problem
@@ -32,34 +32,6 @@ _MOST_TRIES = 6  # On the working set alone, before all columns are looked at ag
 _CONTRACTION = 0.15  # Of the gap in a step. A Hessian that does worse is computed again.
 _MARGIN = 0.5  # Of the tolerance, as the working set's gap only estimates the certificate.
 _LARGE_WORK = 3e6  # A gradient then costs ten times a product with the larger Hessian.
-
-
-class Model(Node):
-    """The atoms that passed the screening, and the Hessian between them at some earlier point."""
-
-    slots: Array
-    used: Array
-    hessian: Array
-    length: Array  # Of the longest atom then. The Hessian grows with its square.
-    is_stale: Array
-
-    @classmethod
-    def none(cls, capacity: int, dtype: DType) -> "Model":
-        slots, hessian = np.arange(capacity, dtype=np.int32), np.zeros((capacity,) * 2, dtype)
-        fields: Any = (slots, np.int32(0), hessian, np.ones((), dtype), np.True_)
-        return cls(*fields)
-
-    @property
-    def usable(self) -> Array:
-        return lax.iota(jnp.int32, len(self.slots)) < self.used
-
-    def of(self, values: Array) -> Array:
-        """From one value for each atom of the set, those of the working set."""
-        return values.at[self.slots].get(**UNCHECKED) * self.usable.astype(values.dtype)
-
-    def holds(self, wanted: Array) -> Array:
-        """Whether it has every atom of a mask."""
-        return jnp.sum(wanted, dtype=jnp.int32) == jnp.sum(self.of(wanted), dtype=jnp.int32)
 
 
 class ContinuationState(CorrectiveState):
@@ -124,10 +96,10 @@ class Continuation(Corrective):
         ahead = jnp.where(jnp.sign(ahead) == jnp.sign(last), ahead, 0)
         x, active = VertexWeights.starting_at(self._domain, ahead, last.dtype, 0)
         if objective.reads_columns:
-            axes, weights = self._domain.directions(model.slots), model.of(active.weights)
+            screen = Screen.of(objective, self._domain, model)
             image = lax.cond(
-                model.holds(active.mask.at[0].set(False)),
-                lambda: objective.image_of_axes(Axes(axes.indices, axes.lengths * weights)),
+                model.holds(active.mask.at[0].set(False)),  # The origin adds nothing.
+                lambda: screen.point(model.of(active.weights))[1],
                 lambda: objective.image(x),
             )
             at_x = Evaluation(objective.value_at(x, image), gradient, image)
@@ -161,44 +133,15 @@ class Continuation(Corrective):
     def advance(self, state: Any, key: Array | None) -> ContinuationState:
         domain, objective, local = self._domain, self.problem.objective, state.local
         model = self._screened(state)
-        axes, start = domain.directions(model.slots), model.of(state.active.weights)
+        screen, start = Screen.of(objective, domain, model), model.of(state.active.weights)
         costs = model.of(domain.scores(jnp.zeros_like(state.x)))
-        axes = Axes(axes.indices, jnp.where(model.usable, axes.lengths, 0))
         if objective.reads_columns:
-            moves = axes.lengths != 0
-            fresh = objective.slopes_along(state.x, local.image, axes) / jnp.where(
-                moves, axes.lengths, 1
-            )
-            places = jnp.where(moves, axes.indices, state.x.size)
-            gradient = local.gradient.ravel().at[places].set(fresh, mode="drop")
-            local = local.replace(gradient=gradient.reshape(state.x.shape))
-        growth = (_longest(axes) / model.length) ** 2
-
-        def along(gradient: Array) -> Array:
-            return axes.lengths * gradient.ravel().at[axes.indices].get(**UNCHECKED)
-
-        def point_of(weights: Array) -> tuple[Array, Any]:
-            terms = Axes(axes.indices, axes.lengths * weights)
-            x = (
-                jnp.zeros(state.x.size, weights.dtype)
-                .at[terms.indices]
-                .add(terms.lengths, **UNCHECKED)
-            )
-            image = objective.image_of_axes(terms) if objective.reads_columns else None
-            return x.reshape(state.x.shape), image
-
-        def gap_of(weights: Array, scores: Array) -> Array:
-            """As in a duality gap, the radius that x leaves unused does not count."""
-            level, share, least = reductions.reduce_together(
-                [weights * scores, jnp.where(axes.lengths != 0, weights, 0)],
-                [jnp.where(model.usable, scores, jnp.inf)],
-            )
-            return jnp.maximum(level - share * least, share * (level - least))
-
+            local = local.replace(gradient=screen.refreshed(local.gradient, state.x, local.image))
+        growth = (screen.longest / model.length) ** 2
         affordable = ROUND_WORK / _MOST_TRIES / model.used.astype(start.dtype) ** 3
         iterations = jnp.clip(affordable, 4, _MODEL_ITERATIONS).astype(jnp.int32)
-        scores = along(local.gradient) + costs
-        first_gap = gap_of(start, scores)
+        scores = screen.along(local.gradient) + costs
+        first_gap = screen.gap(start, scores)
         terms = trees.dot(start, jnp.abs(scores - costs))
         state = state.replace(scale=jnp.fmax(state.scale, first_gap + terms))
         goal = _MARGIN * self.limits.threshold(local.value + trees.dot(costs, start), state.scale)
@@ -208,8 +151,8 @@ class Continuation(Corrective):
             weights = minimise_on_simplex(model.hessian, *own, _MODEL_REDUCTION, iterations)
             if not objective.reads_columns:  # Some columns would cost as much as all.
                 return last.replace(weights=weights, goes_on=jnp.bool_(False))
-            scores = objective.slopes_along(*point_of(weights), axes) + costs
-            gap = gap_of(weights, scores)
+            scores = objective.slopes_along(*screen.point(weights), screen.axes) + costs
+            gap = screen.gap(weights, scores)
             is_slow = ~(gap <= jnp.maximum(_CONTRACTION * last.gap, goal))
             goes_on = (gap > goal) & (gap < last.gap) & (last.count + 1 < _MOST_TRIES)
             weights = jnp.where((gap < last.gap) | (last.count == 0), weights, last.weights)
@@ -230,11 +173,11 @@ class Continuation(Corrective):
             local,
             slope,
             predicted,
-            lambda size: point_of(weights_at(size)),
-            lambda gradient: trees.dot(change, along(gradient)),
+            lambda size: screen.point(weights_at(size)),
+            lambda gradient: trees.dot(change, screen.along(gradient)),
         )
         weights = weights_at(trial.size)
-        gap = gap_of(weights, along(trial.local.gradient) + costs)
+        gap = screen.gap(weights, screen.along(trial.local.gradient) + costs)
         is_slow = done.is_slow | ~(gap <= jnp.maximum(_CONTRACTION * first.gap, goal))
         spread = jnp.zeros_like(state.active.weights).at[model.slots].set(weights, **UNCHECKED)
         return state.replace(
@@ -286,15 +229,9 @@ class Continuation(Corrective):
             hessian = self.problem.objective.hessian(state.x, local.image, axes, scope)
             model = Model(working.slots, used, hessian, state.model.length, jnp.bool_(False))
             return model.replace(
-                length=_longest(
-                    Axes(axes.indices, axes.lengths * model.usable.astype(scores.dtype))
-                )
+                length=Screen.of(self.problem.objective, self._domain, model).longest
             )
 
         return control.update_when(
             state.model.is_stale | ~state.model.holds(wanted), renewed, state.model
         )
-
-
-def _longest(axes: Axes) -> Array:
-    return jnp.maximum(jnp.max(jnp.abs(axes.lengths)), jnp.finfo(axes.lengths.dtype).tiny)

@@ -121,10 +121,12 @@ class Switching(Schedule):
             isinstance(storage, RoundStorage) and (capacity or 0) < storage.largest_useful_capacity
         )
 
+        # As outside jit, only a sparse matrix's Hessian is cheap enough to wait with.
+        is_dense = isinstance(storage, RoundWeights) and not storage.problem.objective.reads_columns
+
         def is_due(is_full: Array, steps: Array) -> Array:
-            return (may_fill & is_full & (steps >= _FULL_ROUNDS)) | (
-                rescues & (steps >= self._slow)
-            )
+            has_filled = may_fill & is_full & (steps >= (1 if is_dense else _FULL_ROUNDS))
+            return has_filled | (rescues & (steps >= self._slow))
 
         return Fallback(self.accelerated(), is_due) if may_fill or rescues else None
 
