@@ -1,5 +1,6 @@
 """What solvers share that move to the minimiser of a quadratic model."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import TypeVar
@@ -117,10 +118,12 @@ class NewtonSolver(Solver[StateT]):
     def budget(self) -> Budget[StateT]:
         problem = self.problem
         entries = trees.size(problem.domain.template(problem.dtype))
-        return Budget(
+        # JAX takes the Hessian of a function as a gradient for each entry.
+        work = problem.work * (1 if problem.objective.is_builtin else entries)
+        return dataclasses.replace(
+            super().budget,
             max_steps=MAX_STEPS,
             patience=always(_PATIENCE),
             takes_newton_steps=True,
-            scatters=problem.domain.scatters,
-            is_brief=entries <= _FEW_ENTRIES and problem.work <= _LITTLE_WORK,
+            is_brief=entries <= _FEW_ENTRIES and work <= _LITTLE_WORK,
         )

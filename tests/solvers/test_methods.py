@@ -185,3 +185,15 @@ def test_a_large_support_goes_to_accelerated_steps_and_back_if_ill_conditioned(s
     assert int(result.steps) in steps
     halfway = ref.quietly(problem, tol=1e-9, max_steps=16).state
     ref.assert_same(fw.solve(problem, tol=1e-9, state=halfway).x, result.x)
+
+
+def test_corrective_instances_under_vmap_take_turns():
+    """In step, each would pay for the largest support and the longest search."""
+
+    def solved(target):
+        return fw.solve(fw.corrective(ref.nearest(target)), tol=1e-9).x
+
+    targets = np.array([ref.P_TARGET, ref.P_TARGET[::-1]] * 20)
+    batched = jax.jit(jax.vmap(solved)).lower(targets)
+    assert "40x3x3x" not in batched.as_text()  # No stack of Hessians.
+    assert_allclose(batched.compile()(targets)[:2], [ref.P_ANSWER, ref.P_ANSWER[::-1]], atol=1e-8)
