@@ -4,8 +4,11 @@ The estimator is that of Arkhangelsky et al. (2021), https://arxiv.org/abs/1812.
 """
 
 import argparse
+import csv
 import io
+import itertools
 import pathlib
+import unicodedata
 
 import jax
 import jax.numpy as jnp
@@ -33,27 +36,39 @@ def read(path: pathlib.Path, columns: list[str] | None) -> tuple[pd.DataFrame, p
     """Outcomes and flags, each (units, periods), from a row for each unit and period."""
     raw = path.read_bytes()
     is_wide = raw[:2] in (b"\xff\xfe", b"\xfe\xff")
-    text = raw.decode("utf-16" if is_wide else "utf-8-sig", "backslashreplace").strip()
-    separator = max(",;\t", key=text.partition("\n")[0].count)
-    table = pd.read_csv(io.StringIO(text), sep=separator, dtype=str, keep_default_na=False)
-    table = table.rename(columns=lambda name: name.strip().lower()).map(str.strip)
+    text = raw.decode("utf-16" if is_wide else "utf-8-sig", "backslashreplace")
+    separator = max(",;\t", key=text.count)
+    rows = csv.reader(io.StringIO(unicodedata.normalize("NFKC", text), None), delimiter=separator)
+    cells = ([cell.strip() for cell in row] for row in rows)
+    table = pd.DataFrame(itertools.dropwhile(lambda row: sum(map(bool, row)) < 4, cells)).fillna("")
+    if len(table) < 2:
+        raise ValueError("it needs a header and rows, with a unit, period, outcome and treatment")
+    table = table.loc[:, (table != "").any()]
+    table = table[1:].set_axis(table.iloc[0].str.lower(), axis=1)
     names = [name.lower() for name in columns] if columns else list(table.columns[:4])
     if len(names) < 4 or not set(names) <= set(table.columns):
         raise ValueError(f"give --columns, four of {', '.join(table.columns)}")
     table = table.loc[(table != "").any(axis=1), names]
     table.columns = ["unit", "period", "outcome", "treated"]
-    if table.period.str.fullmatch(r"-?[\d.]+").all():
-        table["period"] = pd.to_numeric(table.period)
+    if table.period.str.fullmatch(r"-?[\d.]+").mean() > 0.5:
+        periods = pd.to_numeric(table.period, errors="coerce")
     else:
-        table["period"] = pd.to_datetime(table.period, format="ISO8601")
+        periods = pd.to_datetime(table.period, format="ISO8601", errors="coerce")
     numbers = table.outcome.str.replace(",", ".") if separator == ";" else table.outcome
-    table["outcome"] = pd.to_numeric(numbers)
-    table["treated"] = table.treated.str.lower().map(FLAGS)
-    if table.treated.isna().any():
-        raise ValueError(f"column {names[3]} must hold 0 and 1, or true and false. See --columns")
+    outcomes = pd.to_numeric(numbers, errors="coerce").astype(float)
+    flags = table.treated.str.lower().map(FLAGS)
+    for is_bad, fault in [
+        (periods.isna(), f"{names[1]} must be a number, or a date like 2001-12-31"),
+        (~np.isfinite(outcomes), f"{names[2]} must be a number"),
+        (flags.isna(), f"{names[3]} must be 0 or 1, or true or false"),
+        (table.assign(period=periods).duplicated(["unit", "period"]), "it repeats an earlier row"),
+    ]:
+        if is_bad.any():
+            raise ValueError(f"in {table[is_bad].iloc[0].tolist()}, {fault}. See --columns")
+    table = table.assign(period=periods, outcome=outcomes, treated=flags)
     wide = table.pivot(index="unit", columns="period")
-    if not np.isfinite(wide.outcome.to_numpy(float)).all():
-        raise ValueError("every unit needs an outcome in every period")
+    if len(short := wide.index[wide.outcome.isna().any(axis=1)]):
+        raise ValueError(f"every unit needs every period, and these lack some: {list(short[:5])}")
     return wide.outcome.astype(float), wide.treated.astype(bool)
 
 
@@ -122,7 +137,7 @@ arguments = parser.parse_args()
 try:
     outcomes, flags = read(arguments.file, arguments.columns) if arguments.file else generated()
     Y, treated, before = arranged(outcomes, flags)
-except (OSError, ValueError) as error:
+except (OSError, ValueError, csv.Error) as error:
     parser.error(f"{arguments.file}: {error}")
 
 estimate = float(effect(jnp.asarray(Y), treated, before))
