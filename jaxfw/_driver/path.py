@@ -84,7 +84,9 @@ def points(
     unbuilt = map(build, values)
     waiting = collections.deque(itertools.islice(unbuilt, 1))
     follower = None
-    if len(values) > 1 and not trees.is_traced((waiting[0], values, starts, options, probe())):
+    is_concrete = not trees.is_traced((waiting[0], values, starts, options, probe()))
+    # A user's own class may read something that building the next problem changes.
+    if len(values) > 1 and is_concrete and not getattr(_problem_of(waiting[0]), "programs", True):
         waiting.append(next(unbuilt))
         follower, strides = _follower(waiting[0], waiting[1], options), _strides(np.asarray(values))
     done, misses, state = 0, 0, None

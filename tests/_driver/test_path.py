@@ -138,3 +138,19 @@ def test_a_closure_is_differentiated_along_a_path():
         return fw.path(build, [1.0, 3.0]).x.sum()
 
     assert_allclose(jax.grad(total)(2.0), 2)
+
+
+def test_a_users_set_is_solved_before_the_next_is_built():
+    class Cube(fw.sets.Set):
+        shape: tuple
+        side: np.ndarray
+
+        def lmo(self, g):
+            return jnp.where(g < 0, self.side, 0)
+
+    def build(value):
+        side[:] = value
+        return ref.nearest(np.full(2, 9.0), Cube((2,), side))
+
+    side = np.zeros(2)
+    assert_allclose(fw.path(build, [1, 2, 3]).x[:, 0], [1, 2, 3])
