@@ -151,7 +151,7 @@ class L1Ball(EnumeratedSet):
         return scaled_steps.in_l1_ball(x, zeros, zeros + 1, radius, 0, jnp.inf, weights)
 
     def scaled_step(self, x: Array, g: Array, metric: Array) -> Array:
-        weights = 1 if self.weights is None else self.weights
+        weights = 1 if self.weights is None else self.weights.astype(x.dtype)
         own = (self.radius, self.price, jnp.inf, weights, self.positive)
         return scaled_steps.in_l1_ball(x, g, metric, *own)
 
