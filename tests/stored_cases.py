@@ -73,6 +73,11 @@ OPTIONAL_FIELDS = {
     "automatic_fused": fused,
 }
 SOLVERS |= OPTIONAL_FIELDS
+# Their blocks were whole components.
+SOLVERS |= {
+    "fused_blocks": lambda: fw.block_away_step(fused(), order="shuffled"),
+    "fused_block": lambda: fw.block_pairwise(fused(), blocks_per_step=1, order="gap"),
+}
 
 
 def run(name, steps, state=None):

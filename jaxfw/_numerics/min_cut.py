@@ -2,9 +2,12 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxfw._core.trees import UNCHECKED
+
+_BITS = 29  # The heights in use are the bits of an int32, as far as they fit.
 
 
 def minimum_cut(
@@ -46,6 +49,10 @@ def minimum_cut(
         below = jnp.where(residual > 0, at(heights, ends), depth)
         lowest = jnp.full_like(heights, depth - 1).at[starts].min(below, **UNCHECKED)
         raised = jnp.where(excess < 0, 0, lowest + 1)
+        # The gap heuristic: from above a height that no node has, no path leads down to a demand.
+        unused = lax.reduce(1 << jnp.minimum(raised, _BITS), np.int32(0), lax.bitwise_or, (0,)) + 1
+        gap = lax.population_count((unused & -unused) - 1)[None]
+        raised = jnp.where((raised > gap) & (gap < _BITS), depth, raised)
         return excess, residual, raised, jnp.any(pushes | (raised != heights)), iterations + 1
 
     residual = jnp.broadcast_to(jnp.tile(capacities, 2)[:, None], (2 * edges, supplies.shape[1]))

@@ -1,5 +1,6 @@
 """Multi-task regression with the graph-guided fused lasso."""
 
+from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
 
@@ -16,8 +17,10 @@ from jaxfw._numerics.curvature import Curvature
 from jaxfw._numerics.matrices import Matrix
 from jaxfw.objectives.base import Evaluation, Objective
 from jaxfw.problem import Problem
-from jaxfw.sets.fused import FusedComponents, FusedPenalty
+from jaxfw.sets.fused import FusedComponents, FusedFeatures, FusedPenalty
 from jaxfw.sets.stacks import Blocks
+
+_MOST_PADDING = 8  # Of a component within its group. Each group is compiled by itself.
 
 
 class _MultiTask(Objective):
@@ -74,6 +77,56 @@ class _MultiTask(Objective):
     def on_blocks(self, blocks: Blocks, indices: Array) -> Objective | None:
         return _SomeTasks(self, blocks, indices) if isinstance(blocks, FusedComponents) else None
 
+    def on_groups(self, groups: Sequence[Blocks], indices: Sequence[Array]) -> Objective | None:
+        pairs = zip(groups, indices, strict=True)
+        places = [group.place(own) for group, own in pairs if isinstance(group, FusedFeatures)]
+        if len(places) < len(groups):
+            return None
+        last = self.matrix.shape[1] - 1
+
+        def columns(features: Array) -> Array:
+            read = self.matrix.take_columns(jnp.minimum(features, last))
+            return jnp.where(features[:, None] <= last, read, 0)
+
+        return _SomeFeatures(self.targets, [columns(f) for f, _ in places], [t for _, t in places])
+
+
+class _SomeFeatures(Objective):
+    """For each group: its blocks' columns of X, (B, n), and their tasks, (B, largest)."""
+
+    targets: Array
+    columns: list[Array]
+    tasks: list[Array]
+
+    @property
+    def is_quadratic(self) -> bool:
+        return True
+
+    def _rows(self, x: Sequence[Array]) -> Array:
+        """Each block's coefficients for all tasks, (blocks, tasks)."""
+
+        def row(tasks: Array, block: Array) -> Array:
+            return jnp.zeros_like(self.targets[0]).at[tasks].set(block[0], mode="drop")
+
+        return jnp.concatenate(list(map(jax.vmap(row), self.tasks, x)))
+
+    def image(self, x: Sequence[Array]) -> Array:
+        return trees.matmul(jnp.concatenate(self.columns).T, self._rows(x))
+
+    def evaluate(self, x: Sequence[Array], image: Tree = None) -> Evaluation:
+        residuals = image - self.targets
+
+        def gradient(column: Array, tasks: Array) -> Array:
+            own = residuals.T.at[tasks].get(mode="fill", fill_value=0)
+            return trees.matmul(own, column)[None]
+
+        gradients = list(map(jax.vmap(gradient), self.columns, self.tasks))
+        return Evaluation(jnp.sum(residuals**2) / 2, gradients, image)
+
+    def hessian_of_blocks(self, directions: Sequence[Array]) -> Array:
+        columns, rows = jnp.concatenate(self.columns), self._rows(directions)
+        return trees.matmul(columns, columns.T) * trees.matmul(rows, rows.T)
+
 
 class _SomeTasks(Objective):
     whole: _MultiTask
@@ -105,10 +158,10 @@ def graph_fused_lasso(
 ) -> Problem:
     """Minimise ``½‖Y − XB‖² + l1 ‖B‖₁ + fusion Σ |r| ‖B[:, m] − sign(r) B[:, l]‖₁``.
 
-    The sum is over the edges (m, l) of a graph on the tasks, whose connected components are the
-    blocks: section 4.1 of Goldfarb, Iyengar and Zhou's semi-stochastic paper. x is B, (features,
-    tasks). ``result.value`` and ``result.gap`` include the penalties. For an intercept, centre X
-    and Y first.
+    The sum is over the edges (m, l) of a graph on the tasks, as in section 4.1 of Goldfarb,
+    Iyengar and Zhou's semi-stochastic paper. A block is one feature of one connected component.
+    x is B, (features, tasks). ``result.value`` and ``result.gap`` include the penalties. For an
+    intercept, centre X and Y first.
 
     Args:
         X: (n, features), dense or sparse. Its dtype is that of the problem.
@@ -197,7 +250,7 @@ def _penalty(
     count, components = sparse.csgraph.connected_components(joined, directed=False)
     columns, places = _grouped(components, count, tasks)
     edges, _ = _grouped(components[tails], count, len(r))
-    sizes = np.bincount(components)
+    sizes, edge_counts = np.bincount(components), np.sum(edges < len(r), axis=1)
 
     # At an optimum the penalty equals ⟨Y − XB, XB⟩, which is at most ‖Y‖² / 4, in each component.
     numpy: ModuleType = jnp if trees.is_traced((Y, l1, fusion)) else np
@@ -214,14 +267,23 @@ def _penalty(
             "weights": fusion * abs(own),
         }
 
-    members = FusedPenalty(
-        shape=(features, columns.shape[1]),
-        l1=numpy.full(count, l1),
-        bounds=numpy.where(columns < tasks, bounds[:, None], 0),
-        components=numpy.zeros(columns.shape, np.int32),
-        largest=numpy.asarray(sizes, np.int32),
-        **of_edges(edges, places),
-    )
+    def members_of(chosen: np.ndarray, rows: int) -> FusedPenalty:
+        own = columns[chosen, : sizes[chosen].max()]
+        return FusedPenalty(
+            shape=(rows, own.shape[1]),
+            l1=numpy.full(len(chosen), l1),
+            bounds=numpy.where(own < tasks, bounds[chosen][:, None], 0),
+            components=numpy.zeros(own.shape, np.int32),
+            largest=numpy.asarray(sizes[chosen], np.int32),
+            **of_edges(edges[chosen, : max(1, edge_counts[chosen].max())], places),
+        )
+
+    def by_feature(chosen: np.ndarray) -> FusedFeatures:
+        members = members_of(chosen, 1)
+        own = numpy.asarray(columns[chosen, : members.shape[1]])
+        return FusedFeatures(features * len(chosen), (features, tasks), members, own)
+
+    classes = np.floor(np.log(sizes.max() / sizes) / np.log(_MOST_PADDING))
     whole = FusedComponents(
         count=count,
         shape=(features, tasks),
@@ -229,7 +291,8 @@ def _penalty(
         bounds=bounds[components],
         components=components,
         largest=numpy.asarray(sizes.max(), np.int32),
-        members=members,
+        members=members_of(np.arange(count), features),
+        by_feature=tuple(by_feature(np.flatnonzero(classes == c)) for c in np.unique(classes)),
         columns=numpy.asarray(columns),
         **of_edges(np.arange(max(len(r), 1)), np.arange(tasks)),
     )

@@ -1,6 +1,6 @@
 """What a solver may ask of an objective."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import jax
@@ -130,6 +130,14 @@ class Objective(Node):
 
         None unless that is far cheaper than all of x. ``blocks`` is the domain.
         """
+        return None
+
+    def on_groups(self, groups: Sequence[Blocks], indices: Sequence[Array]) -> "Objective | None":
+        """``on_blocks`` for a set's ``finer_groups``, on a list with a stack for each."""
+        return None
+
+    def hessian_of_blocks(self, directions: Tree) -> Array | None:
+        """For one from ``on_groups``: its Hessian between the blocks' own directions, (B, B)."""
         return None
 
     def intercept_at(self, image: Tree) -> Array | None:

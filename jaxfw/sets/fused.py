@@ -158,15 +158,51 @@ class FusedPenalty(AtomicSet):
         return point.T, jnp.nan_to_num(stiffness * last[0])
 
 
+class FusedFeatures(Blocks):
+    """Some components of like size. A block is one feature of one of them, (1, largest).
+
+    ``columns`` (components, largest) has their tasks, with the number of tasks as padding.
+    """
+
+    shape: tuple[int, ...] = static()
+    members: FusedPenalty
+    columns: Array
+
+    def place(self, indices: Array) -> tuple[Array, Array]:
+        """The features and tasks of blocks. Past the last block, the feature is out of range."""
+        features, components = jnp.divmod(indices, len(self.columns))
+        return features, trees.row(self.columns, components)
+
+    def block(self, index: Array) -> Set:
+        return trees.row(self.members, index % len(self.columns))
+
+    def take(self, x: Array, index: Array) -> Array:
+        feature, tasks = self.place(index)
+        return x.at[feature, tasks].get(mode="fill", fill_value=0)[None]
+
+    def put(self, x: Array, indices: Array, blocks: Array) -> Array:
+        features, tasks = self.place(indices)
+        return x.at[features[:, None], tasks].set(blocks[:, 0], mode="drop")
+
+
 class FusedComponents(FusedPenalty, Blocks):
     """The same set, with the connected components of its graph as blocks.
 
     A block has as many columns as the largest component. ``columns`` (count, largest) says which
-    tasks they are, with the number of tasks as padding.
+    tasks they are, with the number of tasks as padding. The penalty joins no two features either,
+    so ``by_feature`` cuts the blocks further. The first release's problems and states lack that.
     """
 
     members: FusedPenalty
     columns: Array
+    by_feature: tuple[FusedFeatures, ...] = ()
+
+    @property
+    def finer_groups(self) -> tuple[Blocks, ...]:
+        return self.by_feature
+
+    def coarse(self) -> Blocks:
+        return self.replace(by_feature=())
 
     def undivided(self) -> FusedPenalty:
         """Without blocks, and padded with edges, so that similar graphs share compiled code."""

@@ -26,6 +26,15 @@ class Blocks(Set):
 
     count: int = static()
 
+    @property
+    def finer_groups(self) -> tuple["Blocks", ...]:
+        """Smaller blocks for a method to move instead, in groups that each take a part of x."""
+        return ()
+
+    def coarse(self) -> "Blocks":
+        """The same set without ``finer_groups``."""
+        return self
+
     def block(self, index: Array) -> Set:
         raise NotImplementedError
 

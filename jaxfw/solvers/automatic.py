@@ -17,6 +17,7 @@ from jaxfw.solvers.base import Solver, require_problem
 from jaxfw.solvers.block import block_pairwise
 from jaxfw.solvers.block.models import model_of
 from jaxfw.solvers.block.partition import Partition
+from jaxfw.solvers.block.solver import Block
 from jaxfw.solvers.corrective import Corrective, corrective
 from jaxfw.solvers.frank_wolfe import blended_pairwise, pairwise
 from jaxfw.solvers.in_face import in_face
@@ -52,6 +53,8 @@ def schedule_for(given: Problem | Solver) -> Schedule:
 def owners(given: Problem | Solver) -> Iterator[Solver]:
     """The methods whose state a run on ``given`` can have left, the likeliest first."""
     yield from schedule_for(given).solvers()
+    if isinstance(given, Block):
+        yield from given.on_coarse_blocks()
     if isinstance(given, Solver):
         return
     in_faces = functools.partial(pairwise, active_set=False)

@@ -58,10 +58,11 @@ def test_the_oracle_agrees_with_a_linear_program(density):
     ("method", "tol"),
     [
         (lambda p: p, 1e-8),
-        (lambda p: fw.block_away_step(p, blocks_per_step=1), 1e-1),
-        (lambda p: fw.block_pairwise(p, capacity=64), 1e-2),
+        (fw.block_away_step, 1e-6),
+        (lambda p: fw.block_away_step(p, blocks_per_step=1), 1e-4),
+        (lambda p: fw.block_pairwise(p, capacity=64), 1e-6),
     ],
-    ids=["automatic", "away", "pairwise"],
+    ids=["automatic", "away", "one block", "pairwise"],
 )
 def test_the_gap_bounds_the_distance_to_clarabels_optimum(method, tol):
     assert np.any(GRAPH < 0)
@@ -72,6 +73,18 @@ def test_the_gap_bounds_the_distance_to_clarabels_optimum(method, tol):
     for result in [*early, fw.solve(method(problem), tol=tol)]:
         assert_allclose(result.value, programs.fused_value(X, Y, D, np.asarray(result.x)))
         assert -1e-8 <= result.value - best <= result.gap + 1e-8
+
+
+@pytest.mark.parametrize(("size", "order"), [(None, "gap"), (8, "shuffled"), (5, "uniform")])
+def test_components_of_unlike_sizes_make_groups_of_blocks(size, order):
+    rng, graph = np.random.default_rng(3), np.zeros((15, 15))
+    graph[:12, :12] = random_graph(rng, 12, 0.5)
+    X, Y = scipy.sparse.csr_array(rng.normal(size=(10, 4))), rng.normal(size=(10, 15))
+    problem = graph_fused_lasso(X, Y, 1.0, 0.4, graph=graph)
+    solver = fw.block_away_step(problem, blocks_per_step=size, order=order, capacity=64)
+    assert [group.count for group in solver.partition.groups] == [4, 12]
+    best = optimum(X.toarray(), Y, graph, 1.0, 0.4)[0]
+    assert_allclose(fw.solve(solver, tol=1e-4).value, best, rtol=1e-6)
 
 
 def test_a_long_strongly_fused_path_converges_from_sparse_input():

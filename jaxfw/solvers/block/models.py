@@ -25,7 +25,9 @@ from jaxfw.step_sizes import StepSize
 _NARROW_BLOCKS = 8
 _COUPLED_BLOCKS = 64
 _WIDE_COUPLED_BLOCKS, _WIDE_AGGREGATE = 16, 512
+_FINE_BLOCKS, _FINE_STEPS = 256, 16  # With fewer steps in a pass, the directions are stale.
 
+_MOST_FINE_SWEPT = 2048
 _MOST_SWEPT = 64  # Beyond so many blocks, their Hessian costs more than it saves.
 _CHECKED_AT_ONCE = 1 << 15  # Entries of x, whose gradient then stays in the cache.
 _FIRST_PASSES, _MOST_FIRST_STEPS = 4, 512  # Coupled steps are cheap, so a first chunk can be long.
@@ -182,6 +184,24 @@ class CoupledModel(BlockModel):
         return jax.eval_shape(_aggregate, self.objective, point).size
 
 
+@dataclasses.dataclass(frozen=True)
+class FineModel(BlockModel):
+    """A set's ``finer_groups``: very many tiny blocks, with a Hessian between them that is cheap."""
+
+    def default_blocks_per_step(self, gradient: Sampled | None) -> int:
+        partition = Partition(self.problem.domain)
+        unit = partition.smallest_even_step
+        return unit * max(1, min(_FINE_BLOCKS, partition.count // _FINE_STEPS) // unit)
+
+    def default_step_size(
+        self, gradient: Sampled | None, step_sizes_at_once: int
+    ) -> StepSize | None:
+        return step_sizes.Backtracking() if step_sizes_at_once > _MOST_FINE_SWEPT else None
+
+    def steps_per_read(self, steps_per_pass: int) -> int:
+        return steps_per_pass
+
+
 def _aggregate(objective: Coupled, x: Tree) -> Array:
     return objective.aggregate(x)
 
@@ -192,4 +212,4 @@ def model_of(problem: Problem) -> BlockModel:
     by_rows = isinstance(domain, Stack) and domain.axis == 0
     if by_rows and isinstance(objective, Coupled) and objective.reads_blocks:
         return CoupledModel(problem, objective)
-    return BlockModel(problem)
+    return (FineModel if Partition(domain).shares_x else BlockModel)(problem)

@@ -1,6 +1,7 @@
 """Any set as a list of groups, each a stack of like blocks."""
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -40,11 +41,28 @@ class Partition:
 
     def __init__(self, domain: Set) -> None:
         sets, self._structure = factors_of(domain)
+        finer = domain.finer_groups if isinstance(domain, Blocks) else ()
+        self.shares_x = bool(finer)  # Whether each group reads and writes all of x.
+        sets = list(finer or sets)
         self.groups = [own if isinstance(own, Blocks) else _Single(1, own) for own in sets]
         *self._firsts, self.count = itertools.accumulate((g.count for g in self.groups), initial=0)
 
     def split(self, x: Tree) -> PerGroup:
-        return self._structure.flatten_up_to(x)
+        return [x] * len(self.groups) if self.shares_x else self._structure.flatten_up_to(x)
+
+    @property
+    def smallest_even_step(self) -> int:
+        """The fewest blocks that are the same share of every group."""
+        return self.count // math.gcd(*(group.count for group in self.groups))
+
+    def strata(self, size: int) -> list[tuple[int, int]]:
+        """How many of how many blocks each draw of a step takes.
+
+        After a draw among all, every group needs room for all B. Even draws spare that.
+        """
+        if not self.shares_x or size % self.smallest_even_step:
+            return [(size, self.count)]
+        return [(size * group.count // self.count, group.count) for group in self.groups]
 
     def every(self) -> PerGroup:
         """The indices of all blocks, within their groups."""
@@ -84,6 +102,8 @@ class Partition:
         return tuple(g.take_all(part) for g, part in zip(self.groups, self.split(x), strict=True))
 
     def joined(self, blocks: PerGroup) -> Tree:
+        if self.shares_x:
+            return self.put(self.groups[0].zeros(trees.dtype_of(blocks)), self.every(), blocks)
         pairs = zip(self.groups, blocks, strict=True)
         return self._structure.unflatten([group.joined(own) for group, own in pairs])
 
@@ -92,11 +112,19 @@ class Partition:
         return tuple(jax.vmap(group.take, (None, 0))(part, own) for group, part, own in triples)
 
     def put(self, x: Tree, indices: PerGroup, blocks: PerGroup) -> Tree:
+        if self.shares_x:
+            for group, own, stack in zip(self.groups, indices, blocks, strict=True):
+                x = group.put(x, own, stack)
+            return x
         rows = zip(self.groups, self.split(x), indices, blocks, strict=True)
         return self._structure.unflatten([group.put(*rest) for group, *rest in rows])
 
 
 def by_group(values: Array, indices: PerGroup) -> PerGroup:
     """One value for each chosen block, cut into the groups."""
-    ends = list(itertools.accumulate(map(len, indices)))
-    return [values[end - len(own) : end] for end, own in zip(ends, indices, strict=True)]
+    return cut(values, list(map(len, indices)))
+
+
+def cut(values: Array, lengths: Sequence[int]) -> list[Array]:
+    ends = itertools.accumulate(lengths)
+    return [values[end - length : end] for end, length in zip(ends, lengths, strict=True)]

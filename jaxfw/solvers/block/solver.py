@@ -1,6 +1,7 @@
 """Block-coordinate Frank-Wolfe: each step moves B of the N blocks of a product."""
 
 import functools
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jaxfw._parts.starts import Start
 from jaxfw.gradients import Sampled
 from jaxfw.problem import Linearisation
 from jaxfw.sets.base import Set
+from jaxfw.sets.stacks import Blocks
 from jaxfw.solvers.base import (
     MOST_PATIENCE,
     PATIENCE,
@@ -28,7 +30,7 @@ from jaxfw.solvers.block import orders, step_sizes
 from jaxfw.solvers.block.acceleration import Acceleration
 from jaxfw.solvers.block.averaging import Average
 from jaxfw.solvers.block.models import BlockModel, model_of
-from jaxfw.solvers.block.partition import Partition, PerGroup, by_group
+from jaxfw.solvers.block.partition import Partition, PerGroup, by_group, cut
 from jaxfw.solvers.block.state import BlockState, Review
 from jaxfw.solvers.block.storage import PerBlock, cached_or_best, read, write
 from jaxfw.solvers.block.subproblems import CoupledSubproblem, Subproblem
@@ -82,6 +84,16 @@ class Block(Solver[BlockState]):
     @property
     def steps_per_pass(self) -> int:
         return -(-self.partition.count // self.blocks_per_step)
+
+    def on_coarse_blocks(self) -> Iterator["Block"]:
+        """What the first release ran, where the set now has finer blocks. Its states still fit."""
+        if isinstance(domain := self.problem.domain, Blocks) and domain.finer_groups:
+            coarse = self.replace(problem=self.problem.replace(domain=domain.coarse()))
+            is_default = self.blocks_per_step == self.model.default_blocks_per_step(self.gradient)
+            if is_default:
+                yield coarse.replace(blocks_per_step=coarse.model.default_blocks_per_step(None))
+            if self.blocks_per_step <= domain.count:
+                yield coarse
 
     def first_state(self, common: State, local: Linearisation) -> BlockState:
         count, zero = self.partition.count, jnp.int32(0)
@@ -149,24 +161,28 @@ class Block(Solver[BlockState]):
         partition, size = self.partition, self.blocks_per_step
         if size == partition.count:
             return partition.every(), None
-        plan = state.plan
+        plan, strata = state.plan, partition.strata(size)
+        sizes, counts = zip(*strata, strict=True)
+        keys = [key] if len(strata) == 1 else list(jax.random.split(key, len(strata)))
         if plan is None:
-            chosen = orders.uniform(key, size, partition.count)
+            chosen = list(map(orders.uniform, keys, sizes, counts))
         else:
             position = lax.rem(state.steps, jnp.int32(self.steps_per_pass))
 
             def draw(_: Array) -> Array:
                 outdated = state.review.likely_gap < state.review.gap
-                return orders.plan(self.order, key, jnp.where(outdated, 1, state.gaps), size)
+                gaps = cut(jnp.where(outdated, 1, state.gaps), counts)
+                of_stratum = functools.partial(orders.plan, self.order)
+                return jnp.hstack(list(map(of_stratum, keys, gaps, sizes)))
 
             plan = control.update_when(position == 0, draw, plan)
-            chosen = trees.row(plan, position)
+            chosen = cut(trees.row(plan, position), sizes)
         if self.order == "gap":
-            chosen = orders.without_repeats(chosen, partition.count)
+            chosen = list(map(orders.without_repeats, chosen, counts))
         if size == 1:
             # XLA would put off reading a lone block until after writing it, and so copy all of x.
-            chosen = jnp.append(chosen, partition.count)
-        return partition.locate(chosen), plan
+            chosen = [jnp.append(chosen[0], partition.count)]
+        return partition.locate(chosen[0]) if len(strata) == 1 else chosen, plan
 
     def _subproblem(
         self, state: BlockState, indices: PerGroup, key: Array

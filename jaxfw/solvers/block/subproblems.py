@@ -135,20 +135,26 @@ class Subproblem:
         self, objective: Objective, partition: Partition, x: Tree, image: Tree, indices: PerGroup
     ) -> None:
         self.partition, self.indices, self.image = partition, indices, image
-        narrow = objective.on_blocks(partition.groups[0], indices[0]) if len(indices) == 1 else None
+        narrow = None
+        if partition.shares_x:
+            narrow = objective.on_groups(partition.groups, indices)
+        elif len(indices) == 1:
+            narrow = objective.on_blocks(partition.groups[0], indices[0])
         self.is_narrow = narrow is not None
         self.objective = objective if narrow is None else narrow
-        self.x = x if narrow is None else partition.take(x, indices)[0]
+        self.x = x if narrow is None else self.point_of(partition.take(x, indices))
         self.here = self.objective.evaluate(self.x, image)
         self.gradients = self.blocks_of(self.here.gradient)
 
     def blocks_of(self, gradient: Tree) -> PerGroup:
-        return [gradient] if self.is_narrow else self.partition.take(gradient, self.indices)
+        if self.is_narrow:
+            return gradient if self.partition.shares_x else [gradient]
+        return self.partition.take(gradient, self.indices)
 
     def point_of(self, blocks: PerGroup) -> Tree:
         """The inverse of ``blocks_of``, with zeros in the blocks that rest."""
         if self.is_narrow:
-            return blocks[0]
+            return list(blocks) if self.partition.shares_x else blocks[0]
         return self.partition.put(jax.tree.map(jnp.zeros_like, self.x), self.indices, blocks)
 
     def gradient(self, group: int, slot: Array, index: Array) -> Tree:
@@ -183,6 +189,9 @@ class _EvaluatedStepModel(StepModel):
         return at
 
     def hessian(self) -> Array:
+        if (own := self.subproblem.objective.hessian_of_blocks(self.directions)) is not None:
+            return own
+
         def slopes(sizes: Array) -> Array:
             gradients = self.subproblem.blocks_of(self._evaluate(self._step(sizes), 1).gradient)
             return jnp.concatenate(list(map(jax.vmap(trees.dot), gradients, self.directions)))
