@@ -42,6 +42,10 @@ CASES = {
     **{f"fleet: {count:,}": partial(fleet.case, count) for count in data.FLEET_OPTIMA},
     "ocr": ocr.case,
     **{f"fused: λ {l1}, γ {g}": partial(fused.case, l1, g) for l1, g in data.FUSED_OPTIMA},
+    **{
+        f"fused: λ {l1}, γ {g}, away steps": partial(fused.case, l1, g, away_steps=True)
+        for l1, g in data.FUSED_OPTIMA
+    },
     "video": fused.video_case,
     **{
         f"raw: {name}, {dtype}": partial(raw.case, name, dtype)

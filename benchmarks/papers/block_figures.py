@@ -12,6 +12,7 @@ import numpy as np
 import jaxfw as fw
 from benchmarks import data, measure
 from benchmarks.cases import fused
+from benchmarks.papers import runs
 from jaxfw.step_sizes import OpenLoop, Recursive
 
 RULES = {
@@ -75,37 +76,53 @@ def charging() -> None:
     measure.save(figure, "charging_steps")
 
 
-def gaps(solver: Any, passes: int, checks: int) -> tuple[np.ndarray, np.ndarray]:
-    steps = passes * solver.steps_per_pass
-    history = fw.solve(
-        solver, tol=0, max_steps=steps, history=True, check_every=steps // checks
-    ).history
-    return np.asarray(history.passes), np.asarray(history.gap)
+def gaps(name: str, solver: Any, passes: int, checks: int) -> np.ndarray:
+    """Passes, gaps and primal values."""
+
+    def run() -> list[Any]:
+        steps = passes * solver.steps_per_pass
+        history = fw.solve(
+            solver, tol=0, max_steps=steps, history=True, check_every=steps // checks
+        ).history
+        return [history.passes, history.gap, history.gap - history.value]
+
+    return runs.kept(f"ocr/{name}", run)
+
+
+def from_random_labels(problem: fw.Problem) -> fw.Problem:
+    """The chains' default start is their ``truth``, which the objective does not read."""
+    chains = problem.domain.members
+    drawn = np.random.default_rng(0).integers(0, chains.label_count, chains.truth.shape)
+    chains = chains.replace(truth=drawn.astype(chains.truth.dtype))
+    return problem.replace(domain=problem.domain.replace(members=chains))
 
 
 def ocr() -> None:
     words, labels = data.ocr()
     words = [word.astype(np.float32) for word in words]
     figure, panels = plt.subplots(2, 3, figsize=(12, 7), layout="constrained")
+    # The paper's rate cannot be computed. With this one, half of w is read after two passes.
+    growing = fw.batch_sizes.Saturating(4082 ** (-1 / (2 * len(words))))
+    sampled, printed = fw.gradients.Sampled(growing, False), {"blocks_per_step": 1, "average": True}
     for axes, l2 in zip(panels[0], (0.05, 0.01, 0.001), strict=True):
         problem = fw.applications.chain_svm(words, labels, l2)
         solvers = {
-            "BCFW": fw.randomized_block(problem, step_per_block=True),
-            "away steps": fw.block_away_step(problem, capacity=16),
+            "BCFW": fw.randomized_block(problem, **printed),
+            "Algorithm 4": fw.block_away_step(problem, gradient=sampled, capacity=16, **printed),
             "automatic": fw.block_pairwise(problem, order="gap", capacity=16),
         }
         for name, solver in solvers.items():
-            curve = gaps(solver, 96, 12)
-            axes.semilogy(*curve, label=name)
-            print(f"λ = {l2}, {name}: gap {curve[1][-1]:.1e}", flush=True)
-        axes.set(title=f"λ = {l2}", xlabel="passes", ylabel="gap")
-    problem = fw.applications.chain_svm(words, labels, 0.1)
+            passes, curve, primal = gaps(f"{name} {l2}", solver, 64, 8)
+            axes.semilogy(passes[1:], (curve / primal)[1:], label=name)
+            print(f"λ = {l2}, {name}: relative gap {curve[-1] / primal[-1]:.1e}", flush=True)
+        axes.set(title=f"λ = {l2}", xlabel="passes", ylabel="relative gap")
+    problem = from_random_labels(fw.applications.chain_svm(words, labels, 0.1))
     for axes, size in zip(panels[1], (1, 2), strict=False):
         for name, rule in RULES.items():
             solver = fw.randomized_block(problem, blocks_per_step=size, step_size=rule)
-            passes, curve = gaps(solver, 6, 12)
+            passes, curve, _ = gaps(f"{name} {size}", solver, 6, 24)
             axes.semilogy(passes * solver.steps_per_pass, curve, label=name)
-            print(f"B = {size}, {name}: gaps {curve[[2, -1]]}", flush=True)
+            print(f"B = {size}, {name}: gaps {curve[[1, 4, 8, -1]]}", flush=True)
         axes.set(title=f"λ = 0.1, B = {size}", xlabel="step", ylabel="gap")
     panels[0, 0].legend()
     panels[1, 0].legend()
@@ -132,7 +149,9 @@ def fused_lasso(l1: float = 40.0, fusion: float = 20.0, steps: int = 100) -> Non
                 itertools.islice(fused.smoothing_proximal_gradient(X, Y, l1, fusion, 0.1), steps)
             )
         }
-        solvers = fw.block_away_step(problem), fw.accelerated_gradient(problem)
+        # The paper's blocks are whole components, and here all of them move in each step.
+        whole = problem.replace(domain=problem.domain.coarse())
+        solvers = fw.block_away_step(whole), fw.accelerated_gradient(problem)
         for name, solver in zip(list(curves)[1:], solvers, strict=True):
             keys = jax.random.split(jax.random.key(seed), steps - 1)
             states = itertools.accumulate(keys, solver.step, initial=solver.init())

@@ -2,20 +2,24 @@
 
 python -m benchmarks.papers.network mlp|mnist_conv|cifar_conv|cost [method ...]
 
-Every candidate setting is trained, and one is chosen on the validation rows. Only that one sees
-the test rows.
+Candidates run in heats, and are ranked on the validation rows. Only the winner sees the test rows.
 """
 
 import argparse
 import functools
+import itertools
 import sys
 from typing import Any, NamedTuple
 
 import jax
 
 from benchmarks import data, measure
-from benchmarks.papers import networks
+from benchmarks.papers import networks, runs
 from benchmarks.papers.networks import Network, Setting
+
+EPOCHS = 25
+KEPT = (1, 0.5, 0.25, 0.1, 0.05)
+RADII = (1, 5, 10, 50, 100)  # The paper's grid. That of L is 4ⁱ, from 1/4.
 
 
 class Row(NamedTuple):
@@ -26,20 +30,22 @@ class Row(NamedTuple):
 
 
 class Study(NamedTuple):
+    """A heat is its epochs, how many values of L go on, and how many candidates with each."""
+
     images: str
     network: Network
-    epochs: int
+    heats: tuple[tuple[int, int, int], ...]
     rows: dict[str, Row]
 
 
-def _convolutional(images: str, network: Network, epochs: int) -> Study:
-    candidates = [Setting(1, (5, 10)), Setting(4, (5, 25))]
+def _convolutional(images: str, network: Network, radii: Any, *heats: Any) -> Study:
+    grid = [Setting(4.0**i, own, start_norm=1) for i in (-1, 0, 1) for own in radii]
     rows = {
-        "in-face": Row([own._replace(in_face=True) for own in candidates]),
-        "Frank-Wolfe": Row(candidates),
-        "SGD": Row([Setting(4), Setting(16)]),
+        "in-face": Row([own._replace(in_face=True) for own in grid]),
+        "Frank-Wolfe": Row(grid),
+        "SGD": Row([Setting(4.0**i) for i in range(4)]),
     }
-    return Study(images, network, epochs, rows)
+    return Study(images, network, heats, rows)
 
 
 MLP = Network((), (512, 512, 10))
@@ -47,7 +53,7 @@ STUDIES = {
     "mlp": Study(
         "mnist",
         MLP,
-        25,
+        (),
         {
             "in-face": Row([Setting(4, (1, 50), True), Setting(2, (2, 25), True)], (12, 4)),
             "Frank-Wolfe": Row([Setting(4, (2, 50)), Setting(4, (1, 25))], (12, 4)),
@@ -61,30 +67,52 @@ STUDIES = {
             "SGD": Row([Setting(1), Setting(4)]),
         },
     ),
-    "mnist_conv": _convolutional("mnist", Network((20, 50), (500, 10)), 2),
-    "cifar_conv": _convolutional("cifar10", Network((6, 16), (120, 84, 10)), 4),
+    "mnist_conv": _convolutional(
+        "mnist",
+        Network((20, 50), (500, 10)),
+        [(1, 10), (5, 5), (10, 10), (5, 50), (100, 100)],
+        (1, 2, 3),
+        (4, 2, 1),
+    ),
+    "cifar_conv": _convolutional(
+        "cifar10",
+        Network((6, 16), (120, 84, 10)),
+        [*zip(RADII, RADII, strict=True), (5, 50), (50, 5), (10, 100), (100, 10)],
+        (1, 2, 6),
+        (6, 2, 2),
+    ),
 }
 
 
-def table(study: Study, methods: list[str]) -> None:
+def table(name: str, methods: list[str]) -> None:
+    study = STUDIES[name]
     training, validation, test = data.images(study.images)
-    print(f"{study.epochs} epochs")
-    measure.print_header("method", "setting", "accuracy", "top 5 % kept", "non-zeros")
-    for name in methods or study.rows:
-        row, ranked = study.rows[name], []
-        for setting in row.candidates:
-            params = networks.train(study.network, setting, training, study.epochs)
-            full, top, *shares = scores = networks.scores(
-                study.network, setting, params, validation
-            )
-            print(f"validation, {name}, {setting}:", *(f"{u:.2f}" for u in scores), file=sys.stderr)
-            fits = all(own <= most for own, most in zip(shares, row.nonzeros, strict=True))
-            ranked.append(((fits, full + top * (setting.radii is not None)), setting, params))
-        _, setting, params = max(ranked, key=lambda entry: entry[0])
-        full, top, first, second = networks.scores(study.network, setting, params, test)
-        measure.print_row(
-            name, setting, f"{full:.2f} %", f"{top:.2f} %", f"{first:.2f} %, {second:.2f} %"
-        )
+
+    def scored(setting: Setting, epochs: int, rows: Any, kept: Any) -> list[float]:
+        folder = runs.FOLDER / name
+        params = networks.train(study.network, setting, training, epochs, EPOCHS, folder)
+        return networks.scores(study.network, setting, params, rows, kept)
+
+    def rank(row: Row, epochs: int, setting: Setting) -> tuple[bool, float]:
+        *shares, full, top = scores = scored(setting, epochs, validation, (1, 0.1))
+        print(f"{epochs} epochs, {setting}:", *(f"{u:.2f}" for u in scores), file=sys.stderr)
+        fits = all(own <= most for own, most in zip(shares, row.nonzeros, strict=True))
+        return fits, full + top * (setting.radii is not None)
+
+    measure.print_header("method", "setting", "non-zeros", *(f"top {u:.0%}" for u in KEPT))
+    for method in methods or study.rows:
+        row = study.rows[method]
+        field = row.candidates
+        for epochs, constants, each in (*study.heats, (EPOCHS, 1, 1)):
+            # A short heat favours a long step, so candidates go on by their rank within each L.
+            groups: dict[float, list[Setting]] = {}
+            for own in sorted(field, key=functools.partial(rank, row, epochs), reverse=True):
+                groups.setdefault(own.lipschitz, []).append(own)
+            best = itertools.islice(groups.values(), constants)
+            field = [own for group in best for own in group[:each]]
+        first, second, *accuracies = scored(field[0], EPOCHS, test, KEPT)
+        cells = (f"{u:.2f}" for u in accuracies)
+        measure.print_row(method, field[0], f"{first:.2f}, {second:.2f}", *cells)
 
 
 def cost(steps: int = 20) -> None:
@@ -114,4 +142,4 @@ if __name__ == "__main__":
     parser.add_argument("methods", nargs="*")
     chosen = measure.parse(parser, x64=False)
     measure.print_setting("optax")
-    cost() if chosen.study == "cost" else table(STUDIES[chosen.study], chosen.methods)
+    cost() if chosen.study == "cost" else table(chosen.study, chosen.methods)

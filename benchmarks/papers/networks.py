@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import pathlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,10 +12,29 @@ import numpy as np
 import optax
 
 import jaxfw as fw
+from benchmarks.papers import runs
 
 BATCH = 250
+PARTS = 5  # The patches of a fifth of a batch stay in the cache.
 ZERO = 1e-3  # Weights below this count as zero.
 Rows = tuple[Any, Any]
+
+
+def convolved_and_pooled(x: jax.Array, kernel: jax.Array) -> jax.Array:
+    """A 5 × 5 convolution and 2 × 2 max pooling, as one product with 6 × 6 patches.
+
+    On a CPU its gradient takes a third of the time of ``lax.conv``'s.
+    """
+    (n, side, _, depth), corners = x.shape, list(itertools.product(range(2), repeat=2))
+    half, out = side // 2, side // 2 - 2
+    x = x.reshape(n, half, 2, half, 2, depth).swapaxes(2, 3).reshape(n, half, half, -1)
+    patches = [x[:, i : i + out, j : j + out] for i, j in itertools.product(range(3), repeat=2)]
+    shifted = [jnp.pad(kernel, ((i, 1 - i), (j, 1 - j), (0, 0), (0, 0))) for i, j in corners]
+    matrix = jnp.concatenate(shifted, -1).reshape(3, 2, 3, 2, depth, -1).swapaxes(1, 2)
+    y = jnp.concatenate(patches, -1).reshape(-1, 36 * depth) @ matrix.reshape(36 * depth, -1)
+    a, b, c, d = jnp.split(y.reshape(n, out, out, -1), 4, -1)
+    upper, lower = jnp.where(a > b, a, b), jnp.where(c > d, c, d)
+    return jnp.where(upper > lower, upper, lower)
 
 
 class Network(NamedTuple):
@@ -46,13 +66,8 @@ class Network(NamedTuple):
 
     def __call__(self, params: dict[str, Any], x: jax.Array) -> jax.Array:
         for i in range(len(self.channels)):
-            layer, layout = params[f"conv{i}"], ("NHWC", "HWIO", "NHWC")
-            x = jax.lax.conv_general_dilated(
-                x, layer["kernel"], (1, 1), "VALID", None, None, layout
-            )
-            n, side, _, depth = x.shape
-            x = x.reshape(n, side // 2, 2, side // 2, 2, depth).max(axis=(2, 4))
-            x = self.activation(x + layer["bias"])
+            layer = params[f"conv{i}"]
+            x = self.activation(convolved_and_pooled(x, layer["kernel"]) + layer["bias"])
         x = x.reshape(len(x), -1)
         for i in range(len(self.widths)):
             x = (self.activation(x) if i else x) @ params[f"dense{i}"]["kernel"]
@@ -64,15 +79,30 @@ class Network(NamedTuple):
             return jnp.mean((self(params, x)[:, 0] - y) ** 2)
         return optax.softmax_cross_entropy_with_integer_labels(self(params, x), y).mean()
 
+    def gradient(self, params: dict[str, Any], x: jax.Array, y: jax.Array) -> dict[str, Any]:
+        if not self.channels:
+            return jax.grad(self.loss)(params, x, y)
+
+        def add(total: Any, part: Rows) -> tuple[Any, None]:
+            own = jax.grad(self.loss)(params, *part)
+            return jax.tree.map(lambda u, g: u + g / PARTS, total, own), None
+
+        parts = x.reshape(PARTS, -1, *x.shape[1:]), y.reshape(PARTS, -1)
+        return jax.lax.scan(add, jax.tree.map(jnp.zeros_like, params), parts)[0]
+
 
 class Setting(NamedTuple):
-    """``radii=None`` is SGD with step 1 / 2L. ``decay`` takes the steps to zero along a cosine."""
+    """``radii=None`` is SGD with step 1 / 2L. ``decay`` takes the steps to zero along a cosine.
+
+    ``start_norm`` is the l1 norm of a node's weights at the start. None is ``sparse_init``'s own.
+    """
 
     lipschitz: float
     radii: tuple[float, float] | None = None
     in_face: bool = False
     momentum: float | None = None
     decay: bool = False
+    start_norm: float | None = None
 
     def __str__(self) -> str:
         if self.radii is None:
@@ -99,8 +129,11 @@ class Setting(NamedTuple):
     def start(self, network: Network, key: jax.Array, example: Any) -> tuple[Any, Any]:
         params = network.init(key, example)
         if self.radii is not None:
+            norm = self.start_norm
+            within = self if norm is None else self._replace(radii=(norm, norm))
+            options = {} if norm is None else {"fill": 1}
             params = fw.optim.sparse_init(
-                jax.random.fold_in(key, 1), params, self.constraints(params)
+                jax.random.fold_in(key, 1), params, within.constraints(params), **options
             )
         return params, self.optimiser(params, 1).init(params)
 
@@ -112,7 +145,7 @@ def step(
     """The setting's numbers are arguments, so that a search over them compiles once."""
     (params, state), (lipschitz, radii, momentum, steps) = carry, numbers
     optimiser = Setting(lipschitz, radii, in_face, momentum, decay).optimiser(params, steps)
-    updates, state = optimiser.update(jax.grad(network.loss)(params, *batch), state, params)
+    updates, state = optimiser.update(network.gradient(params, *batch), state, params)
     return optax.apply_updates(params, updates), state
 
 
@@ -123,17 +156,22 @@ def stepper(network: Network, setting: Setting, steps: int) -> Callable[[Any, Ro
 
 
 def train(
-    network: Network, setting: Setting, rows: Rows, epochs: int, seed: int = 0, watch: Any = None
+    network: Network, setting: Setting, rows: Rows, epochs: int, of: int, folder: pathlib.Path
 ) -> Any:
-    """The parameters after ``epochs``. ``watch`` sees them and the state after every update."""
-    rng, count = np.random.default_rng(seed), len(rows[1]) // BATCH
-    carry = setting.start(network, jax.random.key(seed), rows[0][0])
-    take = stepper(network, setting, epochs * count)
-    for _ in range(epochs):
-        for chosen in rng.permutation(len(rows[1]))[: count * BATCH].reshape(count, BATCH):
+    """The parameters after the first ``epochs`` ``of`` a run. Each epoch is kept in ``folder``."""
+    count = len(rows[1]) // BATCH
+    name = "_".join(map(str, jax.tree.leaves(setting, lambda leaf: leaf is None)))
+    paths = [folder / f"{name}_{done}_of_{of}.npz" for done in range(epochs + 1)]
+    done = max((i for i, path in enumerate(paths) if path.exists()), default=0)
+    carry = setting.start(network, jax.random.key(0), rows[0][0])
+    if done:
+        carry = jax.tree.unflatten(jax.tree.structure(carry), np.load(paths[done]).values())
+    take = stepper(network, setting, of * count)
+    for epoch in range(done, epochs):
+        order = np.random.default_rng(epoch).permutation(len(rows[1]))
+        for chosen in order[: count * BATCH].reshape(count, BATCH):
             carry = take(carry, (rows[0][chosen], rows[1][chosen]))
-            if watch:
-                watch(*carry)
+        runs.save(paths[epoch + 1], *jax.tree.leaves(carry))
     return carry[0]
 
 
@@ -141,7 +179,7 @@ _predict = jax.jit(Network.__call__, static_argnums=0)
 
 
 def outputs(network: Network, params: Any, x: np.ndarray) -> np.ndarray:
-    return np.concatenate([_predict(network, params, part) for part in np.split(x, len(x) // 1000)])
+    return np.concatenate([_predict(network, params, part) for part in np.split(x, len(x) // 100)])
 
 
 def nonzeros(params: Any) -> list[float]:
@@ -149,8 +187,11 @@ def nonzeros(params: Any) -> list[float]:
     return [100 * np.mean(np.abs(params[name]["kernel"]) >= ZERO) for name in ("dense0", "dense1")]
 
 
-def scores(network: Network, setting: Setting, params: Any, rows: Rows) -> list[float]:
-    """In percent: accuracy, accuracy with the top 5 % of weights, and the non-zeros."""
-    pruned = fw.optim.keep_top(params, setting.constraints(params), 0.05)
-    hits = [outputs(network, own, rows[0]).argmax(axis=1) == rows[1] for own in (params, pruned)]
-    return [100 * own.mean() for own in hits] + nonzeros(params)
+def scores(network: Network, setting: Setting, params: Any, rows: Rows, kept: Any) -> list[float]:
+    """In percent: the non-zeros, then the accuracy with each ``kept`` share of the weights."""
+
+    def accuracy(share: float) -> float:
+        pruned = fw.optim.keep_top(params, setting.constraints(params), share)
+        return 100 * np.mean(outputs(network, pruned, rows[0]).argmax(axis=1) == rows[1])
+
+    return nonzeros(params) + list(map(accuracy, kept))

@@ -1,6 +1,7 @@
 """Gong and Ye's studies of VRPSG at radius 10, with one row a step as in their paper."""
 
 import argparse
+import functools
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 import jaxfw as fw
 from benchmarks import data, measure
 from benchmarks.cases import text
+from benchmarks.papers import runs
 
 RADIUS, FLOOR = 10, 1e-12
 
@@ -24,7 +26,7 @@ def studies(problem: fw.Problem, squares: np.ndarray) -> dict[str, dict[str, Any
 
     usual = vrpsg()
     return {
-        "sampling, on raw rows": {
+        "sampling": {
             "pᵢ ∝ Lᵢ": usual,
             "uniform": vrpsg(step=squares.mean() / squares.max(), sampling="uniform"),
         },
@@ -54,31 +56,31 @@ def curve(solver: Any, error: Any, n: int, passes: float, seed: int) -> np.ndarr
     return np.array(points)
 
 
-def draw(name: str, panels: Any, passes: float, seed: int) -> None:
-    for unit_rows, axes_list in ((False, panels[:1]), (True, panels[1:])):
-        X, y = data.text(name, unit_rows)
-        problem = fw.Problem(fw.objectives.logistic(X, y), fw.sets.L1Ball(X.shape[1], RADIUS))
-        best, gap = text.value_and_gap(X, y, np.asarray(fw.solve(problem, tol=1e-13).x), RADIUS)
-        if gap > FLOOR or (unit_rows and abs(best - data.TEXT_OPTIMA[name, RADIUS][0]) > 1e-9):
-            raise SystemExit(f"{name}: the reference has value {best} and gap {gap}.")
+def draw(name: str, panels: Any, passes: float, seed: int, unit_rows: bool) -> None:
+    X, y = data.text(name, unit_rows)
+    problem = fw.Problem(fw.objectives.logistic(X, y), fw.sets.L1Ball(X.shape[1], RADIUS))
+    best, gap = text.value_and_gap(X, y, np.asarray(fw.solve(problem, tol=1e-13).x), RADIUS)
+    if gap > FLOOR:
+        raise SystemExit(f"{name}: the reference has value {best} and gap {gap}.")
 
-        def error(x: Any, X: Any = X, y: Any = y, best: float = best) -> float:
-            return max(FLOOR, text.value_and_gap(X, y, np.asarray(x), RADIUS)[0] - best)
+    def error(x: Any) -> float:
+        return max(FLOOR, text.value_and_gap(X, y, np.asarray(x), RADIUS)[0] - best)
 
-        runs = list(studies(problem, np.asarray(X.multiply(X).sum(axis=1)).ravel()).items())
-        curves: dict[Any, np.ndarray] = {}
-        for axes, (title, solvers) in zip(axes_list, runs[unit_rows:], strict=False):
-            for label, solver in solvers.items():
-                if solver not in curves:
-                    budget = passes / 3 if label.startswith("SGD") else passes
-                    curves[solver] = curve(solver, error, len(y), budget, seed)
-                points = curves[solver]
-                axes.semilogy(*points.T, label=label)
-                close = points[points[:, 1] <= 1e-8]
-                reached = f"{close[0, 0]:.0f}" if len(close) else f"over {points[-1, 0]:.0f}"
-                measure.print_row(name, title, label, reached, f"{points[-1, 1]:.0e}")
-            axes.set(title=f"{name}: {title}", xlabel="sample gradients / n", xlim=(0, passes))
-            axes.legend(fontsize="small")
+    curves: dict[Any, np.ndarray] = {}
+    every = studies(problem, np.asarray(X.multiply(X).sum(axis=1)).ravel())
+    for axes, (title, solvers) in zip(panels, every.items(), strict=True):
+        for index, (label, solver) in enumerate(solvers.items()):
+            if solver not in curves:
+                budget = passes / 3 if label.startswith("SGD") else passes
+                curves[solver] = runs.kept(
+                    f"projected/{name} {unit_rows} {seed} {passes} {title} {index}",
+                    functools.partial(curve, solver, error, len(y), budget, seed),
+                )
+            points = curves[solver]
+            axes.semilogy(*points.T, label=label)
+            measure.print_row(name, title, label, f"{points[-1, 0]:.0f}", f"{points[-1, 1]:.0e}")
+        axes.set(title=f"{name}: {title}", xlabel="sample gradients / n", xlim=(0, passes))
+        axes.legend(fontsize="small")
     panels[0].set_ylabel("value − optimum")
 
 
@@ -86,13 +88,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--passes", type=float, default=21)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--unit-rows", action="store_true", help="the paper's rows are raw")
     arguments = measure.parse(parser)
     measure.print_setting()
-    measure.print_header("set", "study", "run", "passes to 1e-8", "last error")
+    measure.print_header("set", "study", "run", "passes", "last error")
     figure, grid = plt.subplots(2, 4, figsize=(16, 7.5), layout="constrained")
     for name, panels in zip(("classic", "reviews"), grid, strict=True):
-        draw(name, panels, arguments.passes, arguments.seed)
-    measure.save(figure, "vrpsg")
+        draw(name, panels, arguments.passes, arguments.seed, arguments.unit_rows)
+    measure.save(figure, "vrpsg" + "_unit_rows" * arguments.unit_rows)
 
 
 if __name__ == "__main__":
