@@ -112,7 +112,7 @@ def ocr() -> None:
             "automatic": fw.block_pairwise(problem, order="gap", capacity=16),
         }
         for name, solver in solvers.items():
-            passes, curve, primal = gaps(f"{name} {l2}", solver, 64, 8)
+            passes, curve, primal = gaps(f"{name} {l2}", solver, 256, 16)
             axes.semilogy(passes[1:], (curve / primal)[1:], label=name)
             print(f"λ = {l2}, {name}: relative gap {curve[-1] / primal[-1]:.1e}", flush=True)
         axes.set(title=f"λ = {l2}", xlabel="passes", ylabel="relative gap")
@@ -167,8 +167,8 @@ def fused_lasso(l1: float = 40.0, fusion: float = 20.0, steps: int = 100) -> Non
     for axes, (name, image) in zip(panels, shown.items(), strict=False):
         axes.imshow(image, cmap="RdBu_r", vmin=-1, vmax=1)
         axes.set(title=name, xticks=[], yticks=[])
-    for name, runs in curves.items():
-        low, middle, high = np.quantile(np.maximum(runs, 1e-10), [0, 0.5, 1], axis=0)
+    for name, errors in curves.items():
+        low, middle, high = np.quantile(np.maximum(errors, 1e-10), [0, 0.5, 1], axis=0)
         panels[4].semilogy(middle, label=name)
         panels[4].fill_between(range(steps), low, high, alpha=0.2)
         print(f"{name}: relative error {middle[20]:.1e} at step 20, {middle[-1]:.1e} at the end")

@@ -23,10 +23,14 @@ RADII = (1, 5, 10, 50, 100)  # The paper's grid. That of L is 4ⁱ, from 1/4.
 
 
 class Row(NamedTuple):
-    """Candidates, and the most non-zeros in percent that the chosen one should have."""
+    """Candidates, and the most non-zeros in percent that the chosen one should have.
+
+    ``finalists`` skip the heats.
+    """
 
     candidates: list[Setting]
     nonzeros: tuple[float, float] = (100, 100)
+    finalists: tuple[Setting, ...] = ()
 
 
 class Study(NamedTuple):
@@ -38,11 +42,17 @@ class Study(NamedTuple):
     rows: dict[str, Row]
 
 
-def _convolutional(images: str, network: Network, radii: Any, *heats: Any) -> Study:
+def _convolutional(images: str, network: Network, radii: Any, heats: Any, late: Any) -> Study:
+    """Small radii bind only late in a run, so a heat cannot judge those of ``late``."""
     grid = [Setting(4.0**i, own, start_norm=1) for i in (-1, 0, 1) for own in radii]
+
+    def row(in_face: bool) -> Row:
+        finalists = [own._replace(start_norm=1) for own in late if own.in_face == in_face]
+        return Row([own._replace(in_face=in_face) for own in grid], finalists=tuple(finalists))
+
     rows = {
-        "in-face": Row([own._replace(in_face=True) for own in grid]),
-        "Frank-Wolfe": Row(grid),
+        "in-face": row(True),
+        "Frank-Wolfe": row(False),
         "SGD": Row([Setting(4.0**i) for i in range(4)]),
     }
     return Study(images, network, heats, rows)
@@ -71,15 +81,16 @@ STUDIES = {
         "mnist",
         Network((20, 50), (500, 10)),
         [(1, 10), (5, 5), (10, 10), (5, 50), (100, 100)],
-        (1, 2, 3),
-        (4, 2, 1),
+        ((1, 2, 3), (4, 2, 1)),
+        [Setting(1.0, (1, 5)), Setting(1.0, (5, 5))],
     ),
     "cifar_conv": _convolutional(
         "cifar10",
         Network((6, 16), (120, 84, 10)),
         [*zip(RADII, RADII, strict=True), (5, 50), (50, 5), (10, 100), (100, 10)],
-        (1, 2, 6),
-        (6, 2, 2),
+        ((1, 2, 6), (6, 2, 2)),
+        # L = 2 is off the paper's grid, whose meaning depends on how the pixels are scaled.
+        [Setting(L, radii, True) for L in (1.0, 2.0) for radii in ((1, 5), (5, 5))],
     ),
 }
 
@@ -104,6 +115,7 @@ def table(name: str, methods: list[str]) -> None:
         row = study.rows[method]
         field = row.candidates
         for epochs, constants, each in (*study.heats, (EPOCHS, 1, 1)):
+            field = [*field, *row.finalists] if epochs == EPOCHS else field
             # A short heat favours a long step, so candidates go on by their rank within each L.
             groups: dict[float, list[Setting]] = {}
             for own in sorted(field, key=functools.partial(rank, row, epochs), reverse=True):

@@ -1,5 +1,6 @@
 """Which way a Frank-Wolfe step goes: toward a vertex, away from one, or from one to another."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -107,6 +108,10 @@ class Direction(Node):
 
     needs_atoms: ClassVar[bool] = True
 
+    def scaled_by(self, diagonal: Callable[[], Tree]) -> "Direction":
+        """The rule with the Hessian's diagonal, which is computed only for one that uses it."""
+        return self
+
     def choose(
         self, domain: Set, x: Tree, active: ConvexCombination | None, g: Tree, atom: Atom
     ) -> Move:
@@ -211,3 +216,21 @@ class FacePairwise(Direction):
         direction = trees.subtract(vertex, domain.face_lmo(trees.scale(-1, g), x, gap / 4))
         slope, limit = trees.dot(g, direction), jnp.minimum(domain.longest_step(x, direction), 1)
         return _FaceMove(atom, jnp.ones_like(gap), None, (), (), slope, limit, gap, direction)
+
+
+class FaceNewton(Direction):
+    """The set's own step within the face of x and the oracle's atom, scaled by the curvature."""
+
+    diagonal: Tree = None
+
+    needs_atoms = False
+
+    def scaled_by(self, diagonal: Callable[[], Tree]) -> Direction:
+        return self.replace(diagonal=diagonal())
+
+    def choose(
+        self, domain: Set, x: Tree, active: ConvexCombination | None, g: Tree, atom: Atom
+    ) -> Move:
+        gap = trees.dot(g, trees.subtract(x, domain.expand(atom)))
+        direction, one = domain.face_step(x, g, self.diagonal, atom), jnp.ones_like(gap)
+        return _FaceMove(atom, one, None, (), (), trees.dot(g, direction), one, gap, direction)

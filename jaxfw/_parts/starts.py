@@ -62,6 +62,7 @@ def warm(domain: Set, old: Start, cold: Start, capacity: int | None) -> Start:
     if trees.shapes(old.x) != trees.shapes(cold.x):
         return cold
     old = trees.cast(old, dtype)
+    old = old.replace(x=domain.adapted(old.x))
     start = trees.where(
         known_to_contain(domain, old.x), at_point(domain, old.x, dtype, capacity), cold
     )

@@ -123,7 +123,7 @@ class _SomeFeatures(Objective):
         gradients = list(map(jax.vmap(gradient), self.columns, self.tasks))
         return Evaluation(jnp.sum(residuals**2) / 2, gradients, image)
 
-    def hessian_of_blocks(self, directions: Sequence[Array]) -> Array:
+    def hessian_of_blocks(self, image: Array, directions: Sequence[Array]) -> Array:
         columns, rows = jnp.concatenate(self.columns), self._rows(directions)
         return trees.matmul(columns, columns.T) * trees.matmul(rows, rows.T)
 

@@ -136,8 +136,8 @@ class Objective(Node):
         """``on_blocks`` for a set's ``finer_groups``, on a list with a stack for each."""
         return None
 
-    def hessian_of_blocks(self, directions: Tree) -> Array | None:
-        """For one from ``on_groups``: its Hessian between the blocks' own directions, (B, B)."""
+    def hessian_of_blocks(self, image: Tree, directions: Sequence[Tree]) -> Array | None:
+        """For one on some blocks: its Hessian between their directions, (B, B), if that is cheap."""
         return None
 
     def intercept_at(self, image: Tree) -> Array | None:

@@ -5,6 +5,7 @@ from jaxfw.sets.base import Set
 from jaxfw.sets.birkhoff import Birkhoff
 from jaxfw.sets.boxes import Box, CappedSimplex
 from jaxfw.sets.enumerated import Ordered, Simplex
+from jaxfw.sets.flows import Flows
 from jaxfw.sets.free import Free
 from jaxfw.sets.groups import GroupL1Ball, L1InfBall
 from jaxfw.sets.hulls import ConvexHull
@@ -18,6 +19,7 @@ __all__ = [
     "Box",
     "CappedSimplex",
     "ConvexHull",
+    "Flows",
     "Free",
     "GroupL1Ball",
     "KSparse",

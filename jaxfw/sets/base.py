@@ -19,7 +19,14 @@ from jaxfw._numerics.box_qp import BoxModel
 
 Atom = Any
 OptionalMethod = Literal[
-    "contains", "project", "scaled_step", "model_minimum", "diameter", "face_lmo", "stepped"
+    "contains",
+    "project",
+    "scaled_step",
+    "model_minimum",
+    "diameter",
+    "face_lmo",
+    "face_step",
+    "stepped",
 ]
 
 
@@ -94,6 +101,9 @@ class Set(Node):
     needs_preparing: ClassVar[bool] = False
     """Whether ``prepared`` does anything."""
 
+    resumes_oracle: ClassVar[bool] = False
+    """Whether the oracle gains so much from its last answer that each block should keep that."""
+
     # Hints. They bear on speed and on the automatic choice, and never on the answer.
 
     has_axis_vertices: ClassVar[bool] = False
@@ -119,6 +129,7 @@ class Set(Node):
         def duality_gap(self, x: Array, g: Array, multipliers: Tree) -> tuple[Array, Array]: ...
         def diameter(self) -> Array: ...
         def face_lmo(self, g: Tree, x: Tree, negligible: Scalar = 0) -> Tree: ...
+        def face_step(self, x: Tree, g: Tree, diagonal: Tree, atom: Atom) -> Tree: ...
         def longest_step(self, x: Tree, direction: Tree) -> Array: ...
         def stepped(self, x: Tree, direction: Tree, size: Array) -> Tree: ...
 
@@ -213,6 +224,9 @@ class Set(Node):
         )
         return jax.tree.map(lambda u, like: jnp.asarray(u, like.dtype), point, g)
 
+    def best_atom_near(self, g: Tree, near: Atom) -> Atom:
+        return self.oracle_near(g, near)[0]
+
     def oracle(self, g: Tree) -> tuple[Atom, Scalar]:
         """``best_atom(g)``, and what a certificate must add to the gap that the atom shows."""
         return self.best_atom(g), 0.0
@@ -220,6 +234,10 @@ class Set(Node):
     def oracle_near(self, g: Tree, near: Atom) -> tuple[Atom, Scalar]:
         """``oracle(g)``, for which some sets can go on from an earlier answer."""
         return self.oracle(g)
+
+    def adapted(self, x: Tree) -> Tree:
+        """A point of this set near ``x``, which was one of a like set. Else ``x`` itself."""
+        return x
 
     def next_atoms(self, g: Tree, count: int) -> Atom:
         """A stack of up to ``count`` atoms nearly as good as the best. None if that is costly."""

@@ -81,6 +81,8 @@ def choose(problem: Problem) -> Solver:
     if (model := model_of(problem)).is_coupled:
         keeps_atoms, accelerates = not domain.offers("face_lmo"), model.gains_from_acceleration
         return block_pairwise(problem, order="gap", active_set=keeps_atoms, accelerate=accelerates)
+    if domain.offers("face_step"):
+        return block_pairwise(problem, order="shuffled", active_set=False)
     if domain.has_prox and domain.has_costly_oracle:
         return accelerated_gradient(problem, precondition=True)
 

@@ -129,7 +129,8 @@ def block_pairwise(
     The pairwise step is that of Lacoste-Julien and Jaggi (2015), https://arxiv.org/abs/1511.05932.
 
     With ``active_set=False`` it stores no atoms, and takes weight from the worst vertex of the
-    face that a block is on. Simplices, capped simplices and boxes know their faces.
+    face that a block is on. Simplices, capped simplices and boxes know their faces. On ``Flows``
+    it moves weight along all of a block's cycles at once, scaled by their curvature.
 
     ``accelerate=True`` takes longer steps, on an augmented Lagrangian. It is for an SVM with more
     examples than weights, where it saves most of a long run's passes. Value and gap then fall over
@@ -140,9 +141,11 @@ def block_pairwise(
     >>> round(float(fw.solve(fw.block_pairwise(problem, blocks_per_step=2)).value), 4)
     0.75
     """
+    require_problem(problem)
+    is_scaled = not active_set and problem.domain.offers("face_step")
     return _assemble(
         problem,
-        pairwise_direction(problem, active_set),
+        directions.FaceNewton() if is_scaled else pairwise_direction(problem, active_set),
         blocks_per_step=blocks_per_step,
         step_size=step_size,
         order=order,

@@ -13,7 +13,9 @@ from jaxfw._core.trees import Tree
 from jaxfw._parts.sampling import Batch, UpToAllRows
 from jaxfw.gradients import Sampled
 from jaxfw.objectives.coupled import Coupled
+from jaxfw.objectives.totals import OfTotals
 from jaxfw.problem import Linearisation, Problem, gap_to
+from jaxfw.sets.flows import Flows
 from jaxfw.sets.stacks import Stack
 from jaxfw.solvers.base import FIRST_CHUNK
 from jaxfw.solvers.block.partition import Partition, PerGroup
@@ -25,6 +27,7 @@ from jaxfw.step_sizes import StepSize
 _NARROW_BLOCKS = 8
 _COUPLED_BLOCKS = 64
 _WIDE_COUPLED_BLOCKS, _WIDE_AGGREGATE = 16, 512
+_SUMMED_BLOCKS, _SUMMED_STEPS = 8, 6
 _FINE_BLOCKS, _FINE_STEPS = 256, 16  # With fewer steps in a pass, the directions are stale.
 
 _MOST_FINE_SWEPT = 2048
@@ -53,8 +56,8 @@ class BlockModel:
         """The objective at x, or None where that would read such rows."""
         return self.problem.objective.value_at(state.x, state.image) if gradient is None else None
 
-    def linearise(self, x: Tree, image: Tree = None) -> Linearisation:
-        return self.problem.linearise(x, image)
+    def linearise(self, x: Tree, image: Tree = None, near: Tree = None) -> Linearisation:
+        return self.problem.linearise(x, image, near)
 
     def prepared(self, gradient: Sampled) -> tuple[Problem, Sampled]:
         """The problem and the estimator, ready to sample."""
@@ -127,7 +130,7 @@ class CoupledModel(BlockModel):
     def value(self, state: BlockState, gradient: Sampled | None) -> Array:
         return self.objective.value_with(state.x, state.image)
 
-    def linearise(self, x: Tree, image: Tree = None) -> Linearisation:
+    def linearise(self, x: Tree, image: Tree = None, near: Tree = None) -> Linearisation:
         """A few blocks at a time, which leaves out the gradient and the atom."""
         objective, aggregate = self.objective, self.image(x)
         if trees.may_be_sharded():
@@ -140,8 +143,7 @@ class CoupledModel(BlockModel):
             return jnp.where(index < group.count, own, 0)
 
         chunks = min(-(-trees.size(x) // _CHECKED_AT_ONCE), group.count)
-        indices = lax.iota(jnp.int32, chunks * -(-group.count // chunks)).reshape(chunks, -1)
-        total = jnp.sum(lax.map(jax.vmap(gap), indices))
+        total = jnp.sum(lax.map(jax.vmap(gap), _in_chunks(group.count, chunks)))
         return Linearisation(objective.value_with(x, aggregate), None, aggregate, None, total)
 
     def prepared(self, gradient: Sampled) -> tuple[Problem, Sampled]:
@@ -186,7 +188,7 @@ class CoupledModel(BlockModel):
 
 @dataclasses.dataclass(frozen=True)
 class FineModel(BlockModel):
-    """A set's ``finer_groups``: very many tiny blocks, with a Hessian between them that is cheap."""
+    """A set's ``finer_groups``: very many tiny blocks, with a cheap Hessian between them."""
 
     def default_blocks_per_step(self, gradient: Sampled | None) -> int:
         partition = Partition(self.problem.domain)
@@ -202,6 +204,43 @@ class FineModel(BlockModel):
         return steps_per_pass
 
 
+@dataclasses.dataclass(frozen=True)
+class TotalsModel(BlockModel):
+    """Blocks that all see one gradient, that of their totals."""
+
+    objective: OfTotals
+
+    def linearise(self, x: Tree, image: Tree = None, near: Tree = None) -> Linearisation:
+        """A few blocks at a time, so that an oracle does not wait for the slowest of them all."""
+        (group,), totals = Partition(self.problem.domain).groups, self.image(x)
+        values, g, _ = self.objective.terms(totals)
+        near = group.first_atom(x.dtype) if near is None else near
+
+        def gap(index: Array) -> tuple[Tree, Array]:
+            return gap_to(group.block(index), group.take(x, index), g, trees.row(near, index))
+
+        found = lax.map(jax.vmap(gap), _in_chunks(group.count, -(-group.count // _SUMMED_BLOCKS)))
+        atoms, gaps = jax.tree.map(lambda u: u.reshape(-1, *u.shape[2:])[: group.count], found)
+        return Linearisation(jnp.sum(values), None, totals, atoms, jnp.sum(gaps))
+
+    def default_blocks_per_step(self, gradient: Sampled | None) -> int:
+        return max(1, min(_SUMMED_BLOCKS, Partition(self.problem.domain).count // _SUMMED_STEPS))
+
+    def default_step_size(self, gradient: Sampled | None, step_sizes_at_once: int) -> StepSize:
+        return step_sizes.LineSearch()
+
+    def steps_per_read(self, steps_per_pass: int) -> int:
+        return steps_per_pass
+
+    def first_chunk(self, steps_per_pass: int) -> int:
+        return min(_FIRST_PASSES * steps_per_pass, _MOST_FIRST_STEPS)
+
+
+def _in_chunks(count: int, chunks: int) -> Array:
+    """The blocks' indices in even rows, of which the last may run past the end."""
+    return lax.iota(jnp.int32, chunks * -(-count // chunks)).reshape(chunks, -1)
+
+
 def _aggregate(objective: Coupled, x: Tree) -> Array:
     return objective.aggregate(x)
 
@@ -212,4 +251,6 @@ def model_of(problem: Problem) -> BlockModel:
     by_rows = isinstance(domain, Stack) and domain.axis == 0
     if by_rows and isinstance(objective, Coupled) and objective.reads_blocks:
         return CoupledModel(problem, objective)
+    if isinstance(objective, OfTotals) and isinstance(domain, Flows):
+        return TotalsModel(problem, objective)
     return (FineModel if Partition(domain).shares_x else BlockModel)(problem)

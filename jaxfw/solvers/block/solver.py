@@ -113,6 +113,7 @@ class Block(Solver[BlockState]):
             acceleration=Acceleration.at(local.image, local.value, self.steps_per_pass)
             if self.accelerates
             else None,
+            last_atoms=local.atom if self.problem.domain.resumes_oracle else None,
         )
 
     def advance(self, state: BlockState, key: Array | None) -> BlockState:
@@ -150,6 +151,9 @@ class Block(Solver[BlockState]):
             acceleration=state.acceleration and state.acceleration.trailing(image, state.steps),
             gaps=trees.with_rows(state.gaps, numbers, gaps),
             plan=plan,
+            last_atoms=None
+            if state.last_atoms is None
+            else trees.with_rows(state.last_atoms, numbers, moves[0].atom),
             average=state.average
             and state.average.caught_up(partition, state.x, indices, state.steps),
             step_memory=memory,
@@ -216,9 +220,13 @@ class Block(Solver[BlockState]):
             if self.caches and isinstance(active, ActiveSet):
                 mean_gap = state.review.gap / partition.count
                 atom, asked = cached_or_best(block, active, g, last_gap, mean_gap)
+            elif state.last_atoms is not None:
+                atom = block.best_atom_near(g, trees.row(state.last_atoms, index))
+                asked = jnp.bool_(True)
             else:
                 atom, asked = block.best_atom(g), jnp.bool_(True)
-            move = self.direction.choose(block, x, active, g, atom)
+            rule = self.direction.scaled_by(lambda: subproblem.diagonal(group, slot))
+            move = rule.choose(block, x, active, g, atom)
             vector = move.vector(block, x, active)
             gap = jnp.where(asked, jnp.maximum(move.gap, 0), last_gap)
             plain_slope, length = trees.dot(g, vector), trees.dot(vector, vector)
@@ -285,6 +293,9 @@ class Block(Solver[BlockState]):
 
     def linearise(self, x: Tree, image: Tree = None) -> Linearisation:
         return self.model.linearise(x, image)
+
+    def certify(self, state: BlockState) -> Linearisation:
+        return self.model.linearise(self.solution(state), None, state.last_atoms)
 
     def resume(self, state: BlockState) -> BlockState:
         if state.average is None:

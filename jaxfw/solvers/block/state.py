@@ -31,3 +31,4 @@ class BlockState(State[PerGroup | None]):
     gradient_memory: Memory | None
     oracle_steps: Array  # Those that cached atoms did not serve.
     acceleration: Acceleration | None = None
+    last_atoms: Tree = None  # For a set whose oracle goes on from them.

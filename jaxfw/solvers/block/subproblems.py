@@ -86,6 +86,9 @@ class CoupledSubproblem:
         """Where it is the same for all blocks, vmap computes it once, and the oracle's sort too."""
         return self.objective.block_gradient(self.multiplier, index)
 
+    def diagonal(self, group: int, slot: Array) -> Tree:
+        raise NotImplementedError("No set whose steps are scaled has a coupled objective.")
+
     def step_model(self, indices: PerGroup, directions: PerGroup, slopes: Array) -> StepModel:
         return _CoupledStepModel(self, indices[0], directions[0], slopes)
 
@@ -160,6 +163,13 @@ class Subproblem:
     def gradient(self, group: int, slot: Array, index: Array) -> Tree:
         return trees.row(self.gradients[group], slot)
 
+    def diagonal(self, group: int, slot: Array) -> Tree:
+        """The Hessian's mean row sums: its diagonal, if it joins only like entries of blocks."""
+        count = sum(map(len, self.indices))
+        even = jax.tree.map(lambda u: jnp.full_like(u, 1 / count), list(self.gradients))
+        bent = self.objective.hessian_times(self.x, self.image, self.point_of(even))
+        return jax.tree.map(jnp.abs, trees.row(self.blocks_of(bent)[group], slot))
+
     def step_model(self, indices: PerGroup, directions: PerGroup, slopes: Array) -> StepModel:
         return _EvaluatedStepModel(self, directions, slopes)
 
@@ -189,7 +199,9 @@ class _EvaluatedStepModel(StepModel):
         return at
 
     def hessian(self) -> Array:
-        if (own := self.subproblem.objective.hessian_of_blocks(self.directions)) is not None:
+        objective, image = self.subproblem.objective, self.subproblem.image
+        own = objective.hessian_of_blocks(image, self.directions)
+        if self.subproblem.is_narrow and own is not None:
             return own
 
         def slopes(sizes: Array) -> Array:
