@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+import jaxfw as fw
 from benchmarks import generated
 
 # For each set and radius: the optimum, its non-zeros, and the penalty with the same solution.
@@ -27,6 +28,14 @@ TEXT_OPTIMA = {
 PROTEIN_OPTIMUM = 0.2229186108  # At l2 = 0.01 and radius 1, found with Clarabel.
 FLEET_OPTIMA = {63: 3.619014042e06, 1000: 7.957751664e08, 10_000: 7.770395681e10}  # Clarabel.
 FUSED_OPTIMA = {(2, 1): 488.629666, (1, 0.5): 360.361557}  # By l1 and fusion. Clarabel.
+# Those of the published flows, and the relative gap to reach.
+TRAFFIC_OPTIMA = {
+    "SiouxFalls": (4231335.287107, 1e-6),
+    "Anaheim": (1286032.171096, 1e-6),
+    "Barcelona": (1265654.922032, 1e-5),
+    "Winnipeg": (827911.494630, 1e-5),
+    "ChicagoSketch": (17313018.738748, 1e-5),
+}
 VIDEO_OPTIMUM = 0.0984185771  # Clarabel.
 # A dual and a primal value for each λ, from float32 runs of BCFW and good to about 1e-5.
 OCR_BOUNDS = {
@@ -56,7 +65,7 @@ SOURCES = {
     "california_prop99": "the R package synthdid (Abadie, Diamond and Hainmueller)",
     "CPS": "the R package synthdid (Arkhangelsky et al.)",
     "PENN": "the R package synthdid (Arkhangelsky et al.)",
-}
+} | {f"{name}_net": "Transportation Networks for Research" for name in TRAFFIC_OPTIMA}
 _stand_ins: list[str] | None = None
 
 
@@ -107,6 +116,18 @@ def panel(name: str) -> np.ndarray:
     rows = [line.split(";") for line in path.read_text().splitlines()[1:]]
     outcomes = [float(row[2]) for row in sorted(rows, key=lambda row: (row[0], int(row[1])))]
     return np.reshape(outcomes, (len({row[0] for row in rows}), -1))
+
+
+def roads(name: str) -> dict[str, Any]:
+    """The arguments of ``traffic_assignment``. Chicago's files leave out its weights."""
+    if (net := _path(f"tntp/{name}_net.tntp")) is None:
+        return generated.city()
+    weights = (0.02, 0.04) if name == "ChicagoSketch" else ()
+    return fw.applications.read_tntp(net, net.with_name(f"{name}_trips.tntp"), *weights)
+
+
+def published_flows(name: str) -> np.ndarray:
+    return np.loadtxt(_path(f"tntp/{name}_flow.tntp"), skiprows=1, usecols=2)
 
 
 def text(name: str, unit_rows: bool = True) -> tuple[Any, np.ndarray]:

@@ -27,6 +27,18 @@ def _regression(rng: np.random.Generator, n: int, p: int, tasks: int | None = No
     return {"X": X, "Y": shared[:, rng.integers(0, 12, tasks)] + rng.normal(size=(n, tasks))}
 
 
+def city(side: int = 16, zones: int = 40, seed: int = 0) -> Arrays:
+    """A grid of two-way streets, with zones at random crossings."""
+    rng = np.random.default_rng(seed)
+    grid = rng.permutation(side**2).reshape(side, side)
+    a, b = np.r_[grid[1:].flat, grid[:, 1:].flat], np.r_[grid[:-1].flat, grid[:, :-1].flat]
+    links, demand = 2 * len(a), rng.exponential(400 * side / zones**2, (zones, zones))
+    numbers = {"free_flow_time": rng.uniform(1, 3, links), "capacity": rng.uniform(50, 150, links)}
+    numbers |= {"b": np.full(links, 0.15), "power": np.full(links, 4.0)}
+    ends = {"tails": np.r_[a, b], "heads": np.r_[b, a], "first_thru_node": 0}
+    return ends | numbers | {"fixed_cost": np.zeros(links), "demand": demand}
+
+
 def _counts(rng: np.random.Generator) -> Arrays:
     arrays = _text(rng, n=2301, p=126_321, words=250)
     return arrays | {"labels": 3 * arrays["labels"]}

@@ -18,6 +18,7 @@ from benchmarks.cases import (
     regression,
     sectors,
     text,
+    traffic,
 )
 
 TEXTS = ("classic", "reviews", "news20")
@@ -46,6 +47,7 @@ CASES = {
         f"fused: λ {l1}, γ {g}, away steps": partial(fused.case, l1, g, away_steps=True)
         for l1, g in data.FUSED_OPTIMA
     },
+    **{f"traffic: {name}": partial(traffic.case, name) for name in data.TRAFFIC_OPTIMA},
     "video": fused.video_case,
     **{
         f"raw: {name}, {dtype}": partial(raw.case, name, dtype)

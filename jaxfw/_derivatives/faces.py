@@ -72,6 +72,15 @@ def boundary_curvature(domain: Set, kkt: KKTPoint) -> Tree:
     return jax.tree.map(jnp.zeros_like, kkt.x)
 
 
+@functools.singledispatch
+def has_many_answers(domain: Set) -> bool:
+    """Whether objectives are flat along much of a face, so that only some sums have derivatives.
+
+    The face map of such a set reads no entries of z but those that lead.
+    """
+    return False
+
+
 class Projection(NamedTuple):
     """``(I − leftᵀ right) diag(free)``, for two (m, p) matrices and the entries that lead."""
 

@@ -35,6 +35,8 @@ _MANY_BYTES = 32 << 10  # Of data, from which the Hessian on the support beats p
 _SUPPORTS = (32, 320)  # Sizes of that Hessian. Each is compiled, so they are few.
 _CHUNK = 64  # Instances at least. Their loops are short, and each product has a cost to start.
 _ROUNDINGS = 8  # In an entry of the gradient, each of the size of its terms.
+_INCONSISTENCY = 1000  # Of a singular system, over the relative gap.
+_MOST_SINGULAR_ITERATIONS = 3000  # Several times what road networks take.
 _WORST_ERROR = 0.01  # That rounding may cause in a derivative, as a share of it.
 
 _Evaluate = Callable[..., tuple[Array, Tree, Array | None]]  # Value, gradient and intercept.
@@ -181,6 +183,7 @@ class _Face:
     objective: Objective | None  # If its Hessian is to be used.
     of_objective: list[Array]
     stretch: Array  # About the squared norm of the projection onto the face, which is 1 at best.
+    error: Array  # The gap, as a share of its terms.
     holds: Array  # Whether x is on the face, and can gain no more along it than the gap allows.
 
     @classmethod
@@ -196,7 +199,7 @@ class _Face:
             kkt = _kkt_point(evaluate, numbers, solved)
             units = lax.rsqrt(1 / _flat(kkt.rate) + _flat(faces.boundary_curvature(domain, kkt)))
             parts = faces.face_map(domain, kkt), kkt, units
-            return *parts, *built(*parts, units[0], units[0])._checked(solved.gap)
+            return *parts, *built(*parts, *[units[0]] * 3)._checked(solved.gap)
 
         return built(*in_chunks(find, _CHUNK))
 
@@ -215,8 +218,9 @@ class _Face:
         (point, penalty), pull_back = jax.vjp(lambda u: self._point(u, domain), z)
         return pull_back((gradient(point), jnp.ones_like(penalty)))[0]
 
-    def _checked(self, gap: Array) -> tuple[Array, Array]:
-        """``stretch`` and ``holds``."""
+    def _checked(self, gap: Array) -> tuple[Array, Array, Array]:
+        """``stretch``, ``error`` and ``holds``."""
+        error = gap / reductions.dot_and_size(self.kkt.gradient, self.kkt.x)[1]
         stretch = jnp.maximum(jnp.mean(_projected(self._moved, _probe(self.units)) ** 2), 1)
         zero, eps = jnp.zeros_like(self.units), trees.epsilon(self.units)
         slopes = self._slopes(zero, self.domain, lambda _: self.kkt.gradient)
@@ -228,7 +232,7 @@ class _Face:
         )
         # With 1 on its diagonal, a Hessian has no eigenvalue above its size.
         allowed = 4 * len(x) * (gap + jnp.sum(noise**2 + faces.rounding(x) ** 2))
-        return stretch, (off <= stretch * allowed) & (eps * stretch <= _WORST_ERROR)
+        return stretch, error, (off <= stretch * allowed) & (eps * stretch <= _WORST_ERROR)
 
     def answer(self, z: Array, numbers: _Numbers) -> tuple[Tree, Array | None]:
         point = self._point(z, numbers.domain)[0]
@@ -256,6 +260,11 @@ class _Face:
         onto_face = functools.partial(_projected, self._moved)
 
         def on_all() -> tuple[Array, Array]:
+            if faces.has_many_answers(self.domain):
+                # The system is singular. It is consistent only as far as x is right.
+                reduction = jnp.clip(_INCONSISTENCY * self.error, _reduction(right), _WORST_ERROR)
+                one, most = jnp.ones((), right.dtype), jnp.int32(_MOST_SINGULAR_ITERATIONS)
+                return conjugate_gradients(hessian, right, one, jnp.nan_to_num(reduction), most)
             system = self._flat_system() or _definite(hessian, onto_face)
             return _iterate(system, right, self.stretch)
 
@@ -335,8 +344,12 @@ def _definite(hessian: _Operator, onto_face: _Operator) -> _Operator:
     return system
 
 
+def _reduction(like: Array) -> float:
+    return trees.epsilon(like) ** (2 / 3)
+
+
 def _iterate(system: _Operator, right: Array, stretch: Scalar) -> tuple[Array, Array]:
-    reduction, allowed = trees.epsilon(right) ** (2 / 3), min(20 * len(right) + 100, 20_000)
+    reduction, allowed = _reduction(right), min(20 * len(right) + 100, 20_000)
     return conjugate_gradients(
         system, right, jnp.ones((), right.dtype), reduction / stretch, jnp.int32(allowed)
     )

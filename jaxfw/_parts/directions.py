@@ -1,6 +1,5 @@
 """Which way a Frank-Wolfe step goes: toward a vertex, away from one, or from one to another."""
 
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -107,10 +106,7 @@ class Direction(Node):
     """A rule that picks the move, from a gradient ``g`` and the oracle's ``atom`` for it."""
 
     needs_atoms: ClassVar[bool] = True
-
-    def scaled_by(self, diagonal: Callable[[], Tree]) -> "Direction":
-        """The rule with the Hessian's diagonal, which is computed only for one that uses it."""
-        return self
+    needs_curvature: ClassVar[bool] = False  # Such a rule has a field for the Hessian's diagonal.
 
     def choose(
         self, domain: Set, x: Tree, active: ConvexCombination | None, g: Tree, atom: Atom
@@ -224,13 +220,11 @@ class FaceNewton(Direction):
     diagonal: Tree = None
 
     needs_atoms = False
-
-    def scaled_by(self, diagonal: Callable[[], Tree]) -> Direction:
-        return self.replace(diagonal=diagonal())
+    needs_curvature = True
 
     def choose(
         self, domain: Set, x: Tree, active: ConvexCombination | None, g: Tree, atom: Atom
     ) -> Move:
-        gap = trees.dot(g, trees.subtract(x, domain.expand(atom)))
-        direction, one = domain.face_step(x, g, self.diagonal, atom), jnp.ones_like(gap)
+        direction, gap = domain.face_step(x, g, self.diagonal, atom)
+        one = jnp.ones_like(gap)
         return _FaceMove(atom, one, None, (), (), trees.dot(g, direction), one, gap, direction)

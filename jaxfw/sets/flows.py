@@ -124,21 +124,16 @@ class OriginFlows(Set):
         around = forest.distances(along(diagonal, tree), nodes, along(graph.tails, main, nodes))
         return reduced, diagonal + at(around, graph.heads)
 
-    def face_step(self, x: Array, g: Array, diagonal: Array, atom: Array) -> Array:
+    def face_step(self, x: Array, g: Array, diagonal: Array, atom: Array) -> tuple[Array, Array]:
         """Move flow from each detour to the cheapest tree, by Newton's step on that cycle alone.
 
-        This is the flow shift of Dial's Algorithm B (2006), at all nodes at once.
+        This is the flow shift of Dial's Algorithm B (2006), at all nodes at once. It returns the
+        change in x, and the gap to the tree.
         """
         forest = Forest.of(self.graph, atom)
         reduced, curvature = self.detours(x, g, diagonal, atom, forest)
-        wanted = jnp.where(reduced > 0, reduced / curvature, 0)
-        # Cycles that share links overshoot together. Shortening the shifts, and not the step,
-        # still empties the detours that have little flow.
-        shifts = jnp.minimum(wanted, x)
-        trial = self.on_tree(atom, forest.subtree_sums(-self.sent(shifts)), -shifts)
-        share = trees.dot(reduced, shifts) / trees.dot(diagonal * trial, trial)
-        shifts = jnp.minimum(jnp.where(share > 0, jnp.minimum(share, 1), 1) * wanted, x)
-        return self._rerouted(x, shifts, atom, forest)
+        shifts = jnp.where(reduced > 0, jnp.minimum(reduced / curvature, x), 0)
+        return self._rerouted(x, shifts, atom, forest), trees.dot(x, reduced)
 
     def _rerouted(self, x: Array, shifts: Array, tree: Array, forest: Forest) -> Array:
         """The change that takes ``shifts`` onto the tree, and more where a flow would go below 0."""
@@ -193,6 +188,7 @@ class Flows(Blocks):
 
     scatters = True
     resumes_oracle = True
+    batches_well = False  # Each origin has its own tree to gather along, and its own rounds.
 
     def __init__(
         self,
@@ -304,4 +300,4 @@ class Flows(Blocks):
             )
             return jnp.where(is_reached, sums, jnp.inf)[: self.count]
 
-        return self.map_all(of_origin)
+        return lax.map(lambda i: of_origin(self.block(i)), lax.iota(jnp.int32, self.count))

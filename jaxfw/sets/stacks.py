@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxfw._core import inputs, trees
 from jaxfw._core.aliases import DType, Scalar
+from jaxfw._core.chunked_vmap import in_chunks
 from jaxfw._core.trees import Tree, static
 from jaxfw.sets.base import Atom, Set, as_point, map_shapes
 from jaxfw.sets.boxes import Box, CappedSimplex
@@ -49,10 +50,16 @@ class Blocks(Set):
     def entries(self, indices: Array) -> Array | None:
         return None
 
+    def in_turns(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """A function of one block, to be vmapped. It has no derivatives if the blocks take turns."""
+        if self.batches_well:
+            return function
+        return lambda *own: in_chunks(lambda: function(*own), together=False)
+
     def map_all(self, function: Callable[..., Any], *rows: Tree) -> Any:
         """``function`` of each block's set and its ``rows``."""
         every = lax.iota(jnp.int32, self.count)
-        return jax.vmap(lambda i, *row: function(self.block(i), *row))(every, *rows)
+        return jax.vmap(self.in_turns(lambda i, *row: function(self.block(i), *row)))(every, *rows)
 
     def take_all(self, x: Tree) -> Tree:
         return jax.vmap(self.take, (None, 0))(x, lax.iota(jnp.int32, self.count))

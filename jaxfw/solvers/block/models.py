@@ -27,7 +27,7 @@ from jaxfw.step_sizes import StepSize
 _NARROW_BLOCKS = 8
 _COUPLED_BLOCKS = 64
 _WIDE_COUPLED_BLOCKS, _WIDE_AGGREGATE = 16, 512
-_SUMMED_BLOCKS, _SUMMED_STEPS = 8, 6
+_SUMMED_BLOCKS, _SUMMED_STEPS = 4, 6  # More blocks at once cost more passes than they save.
 _FINE_BLOCKS, _FINE_STEPS = 256, 16  # With fewer steps in a pass, the directions are stale.
 
 _MOST_FINE_SWEPT = 2048
@@ -143,7 +143,8 @@ class CoupledModel(BlockModel):
             return jnp.where(index < group.count, own, 0)
 
         chunks = min(-(-trees.size(x) // _CHECKED_AT_ONCE), group.count)
-        total = jnp.sum(lax.map(jax.vmap(gap), _in_chunks(group.count, chunks)))
+        indices = lax.iota(jnp.int32, chunks * -(-group.count // chunks)).reshape(chunks, -1)
+        total = jnp.sum(lax.map(jax.vmap(gap), indices))
         return Linearisation(objective.value_with(x, aggregate), None, aggregate, None, total)
 
     def prepared(self, gradient: Sampled) -> tuple[Problem, Sampled]:
@@ -211,16 +212,11 @@ class TotalsModel(BlockModel):
     objective: OfTotals
 
     def linearise(self, x: Tree, image: Tree = None, near: Tree = None) -> Linearisation:
-        """A few blocks at a time, so that an oracle does not wait for the slowest of them all."""
+        """It leaves out the gradient, which would be as large as x."""
         (group,), totals = Partition(self.problem.domain).groups, self.image(x)
         values, g, _ = self.objective.terms(totals)
         near = group.first_atom(x.dtype) if near is None else near
-
-        def gap(index: Array) -> tuple[Tree, Array]:
-            return gap_to(group.block(index), group.take(x, index), g, trees.row(near, index))
-
-        found = lax.map(jax.vmap(gap), _in_chunks(group.count, -(-group.count // _SUMMED_BLOCKS)))
-        atoms, gaps = jax.tree.map(lambda u: u.reshape(-1, *u.shape[2:])[: group.count], found)
+        atoms, gaps = group.map_all(lambda block, own, atom: gap_to(block, own, g, atom), x, near)
         return Linearisation(jnp.sum(values), None, totals, atoms, jnp.sum(gaps))
 
     def default_blocks_per_step(self, gradient: Sampled | None) -> int:
@@ -234,11 +230,6 @@ class TotalsModel(BlockModel):
 
     def first_chunk(self, steps_per_pass: int) -> int:
         return min(_FIRST_PASSES * steps_per_pass, _MOST_FIRST_STEPS)
-
-
-def _in_chunks(count: int, chunks: int) -> Array:
-    """The blocks' indices in even rows, of which the last may run past the end."""
-    return lax.iota(jnp.int32, chunks * -(-count // chunks)).reshape(chunks, -1)
 
 
 def _aggregate(objective: Coupled, x: Tree) -> Array:

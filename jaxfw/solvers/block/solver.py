@@ -208,6 +208,8 @@ class Block(Solver[BlockState]):
         partition = self.partition
         last_gaps = by_group(trees.row(state.gaps, partition.numbers(indices)), indices)
 
+        diagonals = subproblem.diagonals() if self.direction.needs_curvature else None
+
         def propose(
             group: int,
             slot: Array,
@@ -225,7 +227,9 @@ class Block(Solver[BlockState]):
                 asked = jnp.bool_(True)
             else:
                 atom, asked = block.best_atom(g), jnp.bool_(True)
-            rule = self.direction.scaled_by(lambda: subproblem.diagonal(group, slot))
+            rule = self.direction
+            if diagonals is not None:
+                rule = rule.replace(diagonal=trees.row(diagonals[group], slot))
             move = rule.choose(block, x, active, g, atom)
             vector = move.vector(block, x, active)
             gap = jnp.where(asked, jnp.maximum(move.gap, 0), last_gap)
@@ -234,13 +238,15 @@ class Block(Solver[BlockState]):
                 move, vector, (move.slope, move.limit, plain_slope, length, gap), asked
             )
 
-        shared = _Proposal(0, 0, 0, None)  # type: ignore[arg-type]
-        return [
-            jax.vmap(functools.partial(propose, group), 0, shared, "blocks")(
-                lax.iota(jnp.int32, len(rows[0])), *rows
-            )
-            for group, rows in enumerate(zip(indices, points, actives, last_gaps, strict=True))
-        ]
+        def of_group(group: int, *rows: Tree) -> _Proposal:
+            each, slots = functools.partial(propose, group), lax.iota(jnp.int32, len(rows[0]))
+            if not self.caches:
+                proposals = jax.vmap(partition.groups[group].in_turns(each))(slots, *rows)
+                return proposals.replace(asked_oracle=jnp.bool_(True))
+            shared = _Proposal(0, 0, 0, None)  # type: ignore[arg-type]
+            return jax.vmap(each, 0, shared, "blocks")(slots, *rows)
+
+        return list(map(of_group, range(len(indices)), indices, points, actives, last_gaps))
 
     def _move(
         self, block: Set, x: Tree, active: ConvexCombination | None, move: Move, size: Array

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfw._core import control, trees
+from jaxfw._core import control, reductions, trees
 from jaxfw._core.aliases import Scalar
 from jaxfw._core.trees import Tree, matmul
 from jaxfw._parts.line_search import best_step
@@ -86,7 +86,7 @@ class CoupledSubproblem:
         """Where it is the same for all blocks, vmap computes it once, and the oracle's sort too."""
         return self.objective.block_gradient(self.multiplier, index)
 
-    def diagonal(self, group: int, slot: Array) -> Tree:
+    def diagonals(self) -> PerGroup:
         raise NotImplementedError("No set whose steps are scaled has a coupled objective.")
 
     def step_model(self, indices: PerGroup, directions: PerGroup, slopes: Array) -> StepModel:
@@ -163,12 +163,12 @@ class Subproblem:
     def gradient(self, group: int, slot: Array, index: Array) -> Tree:
         return trees.row(self.gradients[group], slot)
 
-    def diagonal(self, group: int, slot: Array) -> Tree:
+    def diagonals(self) -> PerGroup:
         """The Hessian's mean row sums: its diagonal, if it joins only like entries of blocks."""
         count = sum(map(len, self.indices))
         even = jax.tree.map(lambda u: jnp.full_like(u, 1 / count), list(self.gradients))
         bent = self.objective.hessian_times(self.x, self.image, self.point_of(even))
-        return jax.tree.map(jnp.abs, trees.row(self.blocks_of(bent)[group], slot))
+        return jax.tree.map(jnp.abs, self.blocks_of(bent))
 
     def step_model(self, indices: PerGroup, directions: PerGroup, slopes: Array) -> StepModel:
         return _EvaluatedStepModel(self, directions, slopes)
@@ -194,7 +194,7 @@ class _EvaluatedStepModel(StepModel):
 
         def at(part: Array) -> tuple[Array, Array]:
             there = self._evaluate(step, part)
-            return there.value, trees.dot(there.gradient, step[0])
+            return there.value, reductions.dot_and_size(there.gradient, step[0])[0]
 
         return at
 
