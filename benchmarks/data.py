@@ -130,6 +130,20 @@ def published_flows(name: str) -> np.ndarray:
     return np.loadtxt(_path(f"tntp/{name}_flow.tntp"), skiprows=1, usecols=2)
 
 
+def ratings(m: int, n: int, count: int) -> Any:
+    """Entries of a matrix of rank 10 plus noise, in rows and columns of power-law popularity."""
+    rng, places = np.random.default_rng(0), np.zeros(0, np.int64)
+    odds = [(np.arange(size) + 10.0) ** -0.7 for size in (m, n)]
+    while len(places) < count:
+        rows, columns = (rng.choice(len(p), count, p=p / p.sum()) for p in odds)
+        places = np.unique(np.r_[places, rows * n + columns])
+    rows, columns = np.divmod(rng.choice(places, count, replace=False), n)
+    values = 0.5 * rng.normal(size=count)
+    for _ in range(10):
+        values += rng.normal(size=m)[rows] * rng.normal(size=n)[columns] / 10**0.5
+    return scipy.sparse.csr_array((values, (rows, columns)), (m, n))
+
+
 def text(name: str, unit_rows: bool = True) -> tuple[Any, np.ndarray]:
     """A CSR matrix of documents, and labels that are +1 for the first half of the classes."""
     stored = load(name)

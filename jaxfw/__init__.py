@@ -22,6 +22,7 @@ from jaxfw.solvers.block import block_away_step, block_pairwise, randomized_bloc
 from jaxfw.solvers.corrective import corrective
 from jaxfw.solvers.frank_wolfe import away_step, blended_pairwise, frank_wolfe, pairwise
 from jaxfw.solvers.in_face import in_face
+from jaxfw.solvers.low_rank import low_rank
 from jaxfw.solvers.pivoting import pivoting
 from jaxfw.solvers.projected import projected_sgd, vrpsg
 from jaxfw.solvers.stochastic import (
@@ -53,6 +54,7 @@ __all__ = [
     "frank_wolfe",
     "gradients",
     "in_face",
+    "low_rank",
     "objectives",
     "optim",
     "pairwise",

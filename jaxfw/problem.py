@@ -213,11 +213,16 @@ class Problem(Node):
 def gap_to(domain: Set, x: Tree, gradient: Tree, near: Atom = None) -> tuple[Atom, Array]:
     """The oracle's atom, and the gap that it certifies."""
     atom, error = domain.oracle(gradient) if near is None else domain.oracle_near(gradient, near)
+    return atom, gap_with(domain, x, gradient, atom, error)
+
+
+def gap_with(domain: Set, x: Tree, gradient: Tree, atom: Atom, error: Scalar) -> Array:
+    """The gap that an oracle's atom and error certify."""
     vertex = domain.expand(atom)
     fall, size = reductions.dot_and_size(gradient, trees.subtract(x, vertex))
     gap = fall + (domain.penalty(x) - domain.penalty(vertex)) + error
     # A sum that cancels to less than its rounding error proves no more than that error.
-    return atom, jnp.maximum(gap, trees.epsilon(x) * size)
+    return jnp.maximum(gap, trees.epsilon(x) * size)
 
 
 def _lacks_shapes(domain: Set) -> bool:

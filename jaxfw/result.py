@@ -52,7 +52,7 @@ _ADVICE = {
     ),
     Status.CAPACITY_TOO_SMALL: (
         "The active set ran out of room before the run converged. Name a method with a larger "
-        "capacity, as in fw.corrective(problem, capacity={capacity})."
+        "capacity, as in fw.{method}(problem, capacity={capacity})."
     ),
 }
 _ENABLE_FLOAT64 = (
@@ -130,6 +130,7 @@ class Result(Node):
         dtype = self.gap.dtype
         remedy = _ENABLE_FLOAT64 if dtype.itemsize < 8 else "Raise tol."
         facts = {"dtype": dtype, "remedy": remedy, "capacity": 4 * (self.state.capacity or 0)}
+        facts["method"] = getattr(self.state, "method", "corrective")
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
         return "\n".join(
             (f"{count} of {counts.sum()}: " if np.ndim(self.status) else "")

@@ -7,6 +7,7 @@ from typing import Any
 from benchmarks import data
 from benchmarks.cases import (
     case,
+    completion,
     fleet,
     fused,
     many,
@@ -48,6 +49,7 @@ CASES = {
         for l1, g in data.FUSED_OPTIMA
     },
     **{f"traffic: {name}": partial(traffic.case, name) for name in data.TRAFFIC_OPTIMA},
+    **{f"completion: {name}": partial(completion.case, name) for name in completion.SIZES},
     "video": fused.video_case,
     **{
         f"raw: {name}, {dtype}": partial(raw.case, name, dtype)

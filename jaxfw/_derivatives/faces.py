@@ -14,6 +14,7 @@ from jaxfw._core import trees
 from jaxfw._core.trees import Node, Tree
 from jaxfw.sets import Free, NuclearBall, Set, Spectraplex
 from jaxfw.sets.products import Product, factors_of
+from jaxfw.sets.spectral import ObservedBall, RankOne
 from jaxfw.sets.stacks import Stack
 
 FaceMap = Callable[[Any, Tree], Tree]
@@ -106,20 +107,16 @@ def differentiability(domain: Set) -> Differentiability:
         return min(map(differentiability, factors_of(domain)[0]))
     if type(domain) not in face_map.registry:  # A user's subclass may have another shape.
         return Differentiability.NONE
-    return (
-        Differentiability.SIZE
-        if isinstance(domain, NuclearBall | Spectraplex)
-        else Differentiability.FACE
-    )
+    return Differentiability.SIZE if isinstance(domain, RankOne) else Differentiability.FACE
 
 
 @face_map.register
-def _of_spectral(domain: NuclearBall | Spectraplex, kkt: KKTPoint) -> FaceMap:
+def _of_spectral(domain: NuclearBall | ObservedBall | Spectraplex, kkt: KKTPoint) -> FaceMap:
     vertex = domain.resized(jnp.ones_like(domain.size)).lmo(kkt.gradient)
     return Partial(_scaled, jnp.where(domain.size > 0, share(kkt.x, domain.size), vertex))
 
 
-def _scaled(unit: Array, domain: NuclearBall | Spectraplex, z: Array) -> Array:
+def _scaled(unit: Array, domain: RankOne, z: Array) -> Array:
     return domain.size * unit
 
 

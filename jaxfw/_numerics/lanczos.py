@@ -19,11 +19,14 @@ _STEPS_PER_LOOK = 24  # Between computations of the bound, which is a long seria
 _SHIFTS = 32  # Tried at once, so that each pass finds five bits of the eigenvalue.
 _RISK = 1e-9  # That the bound fails, over the random start.
 
+WillDo = Callable[[Array, Array], Array]
+
 
 class Leading(Node):
     vector: Array  # Of unit length.
     value: Array
     bound: Array
+    rounding: Array  # Of both.
 
 
 class _Krylov(Node):
@@ -37,8 +40,20 @@ class _Krylov(Node):
     value: Array
     bound: Array
 
+    @property
+    def unit(self) -> Array:
+        """A bound on the norm of T. That of 1 can be a thousand times more, and cost as many digits."""
+        norm = jnp.max(jnp.abs(self.diagonal)) + 2 * jnp.max(self.beside)
+        return jnp.clip(norm, trees.epsilon(norm), 1)
 
-def leading_pair(times: Callable[[Array], Array], n: int, seed: Array) -> Leading:
+    def normalised(self) -> "_Krylov":
+        own = {name: getattr(self, name) / self.unit for name in ("diagonal", "beside", "value")}
+        return self.replace(**own)
+
+
+def leading_pair(
+    times: Callable[[Array], Array], n: int, seed: Array, will_do: WillDo | None = None
+) -> Leading:
     """Lanczos's iteration, for an operator whose norm is at most 1.
 
     A small residual shows only that some eigenvalue is near. But the iteration's polynomial p has
@@ -49,6 +64,7 @@ def leading_pair(times: Callable[[Array], Array], n: int, seed: Array) -> Leadin
         times: the operator, on (n,) vectors.
         seed: a floating array that changes with the operator. Frank-Wolfe steps tend to make the
             next leading vector orthogonal to a start that has been used before.
+        will_do: whether a value and a bound are near enough. By default only rounding parts them.
     """
     dtype, capacity = seed.dtype, min(n, _MOST_STEPS)
     eps = trees.epsilon(seed)
@@ -63,30 +79,36 @@ def leading_pair(times: Callable[[Array], Array], n: int, seed: Array) -> Leadin
         image -= matmul(along, basis)
         image -= matmul(matmul(basis, image), basis)  # Once is not enough for orthogonality.
         length = trees.norm(image)
-        exhausted = ~(length > eps) | (j + 1 == n)
+        krylov = krylov.replace(diagonal=krylov.diagonal.at[j].set(row(along, j)))
+        exhausted = ~(length > eps * krylov.unit) | (j + 1 == n)
         return krylov.replace(
-            basis=basis.at[j + 1].set(image / jnp.maximum(length, eps)),
-            diagonal=krylov.diagonal.at[j].set(row(along, j)),
+            basis=basis.at[j + 1].set(image / jnp.maximum(length, eps**2)),
             beside=krylov.beside.at[j].set(length),
             steps=j + 1,
             exhausted=exhausted,
         )
 
     def look(krylov: _Krylov) -> _Krylov:
-        stop = jnp.minimum(krylov.steps + _STEPS_PER_LOOK, capacity)
+        stop = jnp.minimum(
+            krylov.steps + _STEPS_PER_LOOK // (1 if will_do is None else 3), capacity
+        )
         krylov = lax.while_loop(lambda k: (k.steps < stop) & ~k.exhausted, extend, krylov)
-        value, bound = _bracket(krylov, math.log(math.sqrt(n) / _RISK))
+        value, bound = _bracket(krylov.normalised(), math.log(math.sqrt(n) / _RISK))
+        value, bound = krylov.unit * value, jnp.where(bound < 2 - 64 * eps, krylov.unit * bound, 1)
         return krylov.replace(value=value, bound=jnp.where(krylov.exhausted, value, bound))
 
     def unsure(krylov: _Krylov) -> Array:
-        return (krylov.bound - krylov.value > 4 * eps) & (krylov.steps < capacity)
+        is_open = (krylov.bound - krylov.value > 4 * eps * krylov.unit) & (krylov.steps < capacity)
+        if will_do is None:
+            return is_open
+        return is_open & ((krylov.steps == 0) | ~will_do(krylov.value, krylov.bound))
 
     zeros = jnp.zeros(capacity, dtype)
     basis = jnp.zeros((capacity + 1, n), dtype).at[0].set(start / trees.norm(start))
     first = _Krylov(basis, zeros, zeros, jnp.int32(0), jnp.bool_(False), zeros[0], zeros[0] + 1)
     krylov = lax.while_loop(unsure, look, first)
-    vector = matmul(_eigenvector(krylov), krylov.basis[:-1])
-    return Leading(vector / trees.norm(vector), krylov.value, krylov.bound)
+    vector = matmul(_eigenvector(krylov.normalised()), krylov.basis[:-1])
+    return Leading(vector / trees.norm(vector), krylov.value, krylov.bound, 4 * eps * krylov.unit)
 
 
 def _pivot(krylov: _Krylov, j: Array, shifts: Array, last: Array) -> Array:

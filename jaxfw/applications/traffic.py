@@ -44,7 +44,11 @@ class Beckmann(OfTotals):
         # No branch may have an infinite derivative at 0, as a power below 1 would.
         load = jnp.where(used, totals, capacity) / capacity
         empty = jnp.where(self.power == 0, 1, jnp.where(self.power == 1, totals / capacity, 0))
-        delay = self.free_flow_time * self.b * jnp.where(used, jnp.exp(self.power * jnp.log(load)), empty)
+        delay = (
+            self.free_flow_time
+            * self.b
+            * jnp.where(used, jnp.exp(self.power * jnp.log(load)), empty)
+        )
         constant = self.free_flow_time + self.fixed_cost
         linear = jnp.where(self.power == 1, self.free_flow_time * self.b / capacity, 0)
         bend = jnp.where(used, self.power * delay / (load * capacity), linear)

@@ -12,6 +12,7 @@ from jaxfw._parts.in_face import FaceSteps
 from jaxfw.objectives.quadratics import Quadratic
 from jaxfw.problem import Problem
 from jaxfw.sets.products import factors_of
+from jaxfw.sets.spectral import RankOne
 from jaxfw.solvers.accelerated import accelerated_gradient
 from jaxfw.solvers.base import Solver, require_problem
 from jaxfw.solvers.block import block_pairwise
@@ -21,6 +22,7 @@ from jaxfw.solvers.block.solver import Block
 from jaxfw.solvers.corrective import Corrective, corrective
 from jaxfw.solvers.frank_wolfe import blended_pairwise, pairwise
 from jaxfw.solvers.in_face import in_face
+from jaxfw.solvers.low_rank import low_rank
 from jaxfw.solvers.pivoting import Pivoting, pivoting
 from jaxfw.solvers.proximal_newton import proximal_newton
 from jaxfw.solvers.schedules import Schedule, Switching
@@ -88,6 +90,8 @@ def choose(problem: Problem) -> Solver:
 
     scales = domain.offers("scaled_step")
     few = trees.size(domain.template(problem.dtype)) <= _FEW_ENTRIES
+    if isinstance(domain, RankOne) and not (few and domain.is_small):
+        return accelerated_gradient(problem) if domain.is_small else low_rank(problem)
     if smooth := _has_second_derivative(problem):
         if _suits_pivots(problem):
             return pivoting(problem)

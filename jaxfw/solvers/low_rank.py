@@ -1,0 +1,243 @@
+"""Steps on thin factors, for the sets whose atoms have rank one."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfw._core import inputs, reductions, trees
+from jaxfw._core.trees import Tree
+from jaxfw._numerics.curvature import probes
+from jaxfw._parts.active_set import ActiveSet
+from jaxfw._parts.line_search import Attempt, backtrack, trusted_change, value_noise
+from jaxfw.problem import Linearisation, Problem, gap_with
+from jaxfw.sets.spectral import RankOne, Tilted
+from jaxfw.solvers.base import Budget, Solver, Threshold, always, checked, require_problem
+from jaxfw.solvers.projected import crossing_curvature
+from jaxfw.solvers.state import State
+from jaxfw.solvers.storage import Atoms
+
+# A step on sparse entries costs in proportion to the rank that it has room for. Growing compiles.
+_FIRST_RANK, _FIRST_SPARSE_RANK, _FIXED_RANK = 32, 16, 64
+_CROWDED_STEPS = 16  # Early steps overshoot the rank of the answer for up to about so long.
+_FIRST_STEPS = 32  # Enough for a rough answer without a pause, which copies the state.
+_SPARE = 16  # One column in so many has to stay free, to find the next direction.
+_CHECK_EVERY = 64  # Steps at most. A certificate costs about ten of them.
+# Of L: how far it falls after a step, and how far it rises after a trial that fails.
+_SHRINK, _LEAST_JUMP, _LARGEST_JUMP = 0.9, 1.5, 1000
+_ORACLE_ERROR = 0.25  # As a share of the gap, to which it is added.
+_SAFETY = 0.7  # Of the tolerance, which the estimate of the gap must meet, as it is too low.
+
+
+def low_rank(problem: Problem, *, capacity: int | None = None) -> Solver:
+    """Accelerated steps within the span of x's factors and of the next best singular pairs.
+
+    It generalises the in-face step of Freund, Grigas and Mazumder (2017),
+    https://arxiv.org/abs/1511.02204: each step turns and extends the factors by a block iteration,
+    and then finds the best small matrix between them. It takes any objective.
+
+    Args:
+        problem: on a ``NuclearBall`` or a ``Spectraplex``, or a ``matrix_completion``.
+        capacity: the largest rank. By default it starts at 16 or 32 and grows on concrete input. Under
+            jit it is 64.
+
+    >>> import jax.numpy as jnp, jaxfw as fw
+    >>> objective = lambda x: jnp.sum((x - jnp.diag(jnp.array([3.0, 1.0]))) ** 2)
+    >>> result = fw.solve(fw.low_rank(fw.Problem(objective, fw.sets.NuclearBall((2, 2), 3))))
+    >>> jnp.diag(result.x).round(3).tolist()
+    [2.5, 0.5]
+    """
+    require_problem(problem)
+    inputs.require(
+        isinstance(problem.domain, RankOne),
+        "low_rank needs a NuclearBall, a Spectraplex or a matrix_completion. Use another method.",
+    )
+    return checked(LowRank(problem, capacity))
+
+
+class LowRankState(State[ActiveSet]):
+    """The atoms of ``active`` are x's singular pairs. Those without weight are the next best."""
+
+    previous: tuple[Array, Tree, Array]  # The last iterate, its atoms and their weights.
+    momentum: Array
+    curvature: Array
+    value: Array  # Like the next, at the point from which the last step was taken.
+    likely_gap: Array
+    crowded_steps: Array
+
+    method = "low_rank"  # What a result advises when the capacity is too small.
+
+
+class Factors(Atoms[LowRankState]):
+    """Room for a rank."""
+
+    @property
+    def _sides(self) -> tuple[int, ...]:
+        assert isinstance(self.problem.domain, RankOne)
+        return self.problem.domain.sides
+
+    @property
+    def first_capacity(self) -> int:
+        return _FIRST_SPARSE_RANK if self.problem.domain.scatters else _FIRST_RANK
+
+    @property
+    def fixed_capacity(self) -> int:
+        return _FIXED_RANK
+
+    @property
+    def largest_useful_capacity(self) -> int:
+        return min(self._sides)
+
+    def capacity_for(self, wanted: int) -> int | None:
+        return min(super().capacity_for(wanted) or 0, self.largest_useful_capacity)
+
+    def footprint(self, capacity: int) -> int:
+        return 12 * capacity * sum(self._sides) * self.problem.dtype.itemsize
+
+    def is_full(self, state: LowRankState) -> Array:
+        return state.crowded_steps >= _CROWDED_STEPS
+
+    def overflowed(self, state: LowRankState) -> Array:
+        return self.is_full(state)
+
+    def next_capacity(self, state: LowRankState) -> int | None:
+        larger = super().next_capacity(state)
+        return larger and min(larger, 2 * (state.capacity or 0))
+
+    def grow(self, state: LowRankState, capacity: int) -> LowRankState:
+        active = _with_spare_directions(state.active.resized(self.problem.domain, capacity))
+        return state.replace(
+            active=active,
+            capacity=capacity,
+            previous=(state.x, active.atoms, active.weights[:-1]),
+            momentum=jnp.ones_like(state.momentum),
+            crowded_steps=jnp.zeros_like(state.crowded_steps),
+        )
+
+
+def _with_spare_directions(active: ActiveSet) -> ActiveSet:
+    def filled(vectors: Array) -> Array:
+        is_used = active.mask[:-1, None] & jnp.any(vectors != 0, axis=1, keepdims=True)
+        spare = probes(*vectors.shape, vectors.dtype) / vectors.shape[1] ** 0.5
+        return jnp.where(is_used, vectors, spare)
+
+    atoms = active.atoms
+    # Only the right factor seeds the iteration. Under a left one of zeros it changes no atom.
+    return active.replace(
+        atoms=(atoms[0], filled(atoms[1])) if isinstance(atoms, tuple) else filled(atoms)
+    )
+
+
+class LowRank(Solver[LowRankState]):
+    """One step, from ``x = U diag(s) Vᵀ``::
+
+        y = x + (t − 1) / t′ · (x − x_previous),  and  Z = y − ∇f(y) / L
+        Q = an orthonormal basis of Z V
+        x′ = the point of the set nearest to Z among the matrices Q B
+
+    That takes the singular values of the thin matrix QᵀZ, and projects them. L doubles until its
+    model bounds f(x′), and t restarts as in ``accelerated_gradient``.
+    """
+
+    def first_state(self, common: State, local: Linearisation) -> LowRankState:
+        active = _with_spare_directions(common.active)
+        return LowRankState(
+            **vars(common.replace(active=active)),
+            previous=(common.x, active.atoms, active.weights[:-1]),
+            momentum=jnp.ones_like(local.gap),
+            curvature=crossing_curvature(local),
+            value=local.value,
+            likely_gap=local.gap,
+            crowded_steps=jnp.int32(0),
+        )
+
+    def advance(self, state: LowRankState, key: Array | None) -> LowRankState:
+        objective, domain, active = self.problem.objective, self.problem.domain, state.active
+        assert isinstance(domain, RankOne)
+        momentum = (1 + jnp.sqrt(1 + 4 * state.momentum**2)) / 2
+        reach = (state.momentum - 1) / momentum
+        last_x, last_atoms, last_weights = state.previous
+        y = state.x + reach * (state.x - last_x)
+        terms = [
+            (active.atoms, (1 + reach) * active.weights[:-1]),
+            (last_atoms, -reach * last_weights),
+        ]
+        at_y = objective.evaluate(y)
+        tilted = Tilted.of(domain, y, terms, at_y.gradient, active.atoms)
+        noise = value_noise(at_y.value, state.scale)
+
+        def try_curvature(curvature: Array, last: Attempt[tuple]) -> tuple[Array, tuple, Array]:
+            atoms, weights = domain.nearest_in_span(tilted, 1 / curvature)
+            x = domain.mix(atoms, weights)
+            at_x, step = objective.evaluate(x), x - y
+            slope, bend, length = reductions.reduce_together(
+                [(u * step).ravel() for u in (at_y.gradient, at_x.gradient - at_y.gradient, step)]
+            )
+            excess = trusted_change(at_x.value - at_y.value - slope, bend / 2, noise)
+            holds = excess <= curvature * length / 2 * (1 + trees.epsilon(x) ** 0.5)
+            # A trial costs as much as a step, so the next starts from what this one measured.
+            measured = jnp.where(length > 0, jnp.nan_to_num(2 * excess / length, posinf=0), 0)
+            larger = jnp.clip(measured, curvature, _LARGEST_JUMP * curvature) / 2
+            kept = jnp.where(length > 0, jnp.maximum(measured, _SHRINK * curvature), curvature)
+            following = jnp.where(holds, kept, jnp.maximum(larger, _LEAST_JUMP * curvature / 2))
+            return following, (x, atoms, weights), holds
+
+        here = (state.x, active.atoms, active.weights[:-1])
+        found = backtrack(try_curvature, state.curvature, here, jnp.isfinite(at_y.value), shrink=1)
+        x, atoms, weights = found.outcome
+        moved = active.replace(
+            atoms=atoms,
+            weights=jnp.append(weights, domain.slack(weights)),
+            remainder=domain.first_point(x.dtype),
+        )
+        # y can lie outside the objective's domain. Then the step is taken again without momentum.
+        x, active = trees.where(found.holds, (x, moved), (state.x, active))
+        restarts = ~found.holds | (trees.dot(y - x, x - state.x) > 0)
+        rank, room = jnp.sum(weights > 0), len(weights)
+        is_crowded = (rank >= room - room // _SPARE) & (room < min(domain.sides))
+        return state.replace(
+            x=x,
+            active=active,
+            steps=state.steps + 1,
+            passes=state.passes + (1 + found.tries).astype(state.passes.dtype),
+            previous=here,
+            momentum=jnp.where(restarts, 1, momentum),
+            curvature=jnp.where(found.holds, found.constant, state.curvature),
+            value=at_y.value,
+            likely_gap=trees.dot(at_y.gradient, y) + domain.best_gain(tilted),
+            crowded_steps=jnp.where(is_crowded, state.crowded_steps + 1, 0),
+        )
+
+    def linearise(self, x: Array, image: Tree = None) -> Linearisation:
+        return self._linearised(x, rough=False)
+
+    def size_up(self, x: Array, image: Tree = None) -> Linearisation:
+        return self._linearised(x, rough=True)
+
+    def _linearised(self, x: Array, rough: bool) -> Linearisation:
+        """The oracle's last digits cost the most, and add little to a gap. A rough one is no bound."""
+        at_x, domain = self.problem.objective.evaluate(x), self.problem.domain
+        assert isinstance(domain, RankOne)
+        here = trees.dot(at_x.gradient, x)
+
+        def will_do(gain: Array, bound: Array) -> Array:
+            return rough | (bound - gain <= _ORACLE_ERROR * (here + gain))
+
+        atom, error = domain.oracle(at_x.gradient, will_do)
+        gap = gap_with(domain, x, at_x.gradient, atom, 0 if rough else error)
+        return Linearisation(at_x.value, at_x.gradient, at_x.image, atom, gap)
+
+    def should_certify(self, state: LowRankState, threshold: Threshold) -> Array:
+        is_near = jnp.abs(state.likely_gap) <= _SAFETY * threshold(state.value)
+        is_near &= ~self.storage.is_full(state) & (state.steps % 2 == 0)
+        return is_near | (state.steps % _CHECK_EVERY == 0)
+
+    @property
+    def storage(self) -> Factors:
+        return Factors(self.problem, self.capacity)
+
+    @property
+    def budget(self) -> Budget[LowRankState]:
+        return Budget(
+            patience=always(2 * _CHECK_EVERY),
+            first_chunk=always(_FIRST_STEPS),
+            scatters=self.problem.domain.scatters,
+        )
