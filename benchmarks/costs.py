@@ -14,14 +14,14 @@ import numpy as np
 
 import jaxfw as fw
 from benchmarks import data, measure
-from benchmarks.cases import many, sectors, workloads
+from benchmarks.cases import completion, many, sectors, workloads
 
 
-def _race(name: str, ours: Any, other: Any, repeats: int = 1) -> None:
+def _race(name: str, ours: Any, other: Any, repeats: int = 1, rounds: int = 9) -> None:
     def repeated(run: Any) -> Any:
         return lambda: [jax.block_until_ready(run()) for _ in range(repeats)]
 
-    times = measure.race({"ours": repeated(ours), "other": repeated(other)}, 9)
+    times = measure.race({"ours": repeated(ours), "other": repeated(other)}, rounds)
     seconds = (measure.duration(statistics.median(own) / repeats) for own in times.values())
     measure.print_row(name, *seconds, f"{measure.ratio(times, 'ours', 'other'):.2f}")
 
@@ -54,6 +54,53 @@ def derivatives() -> None:
 
     compare("reviews, in the radius", fit, 500.0, fw.objectives.logistic(*data.text("reviews")))
     compare("tall, in the radius", fit, 10.0, fw.objectives.least_squares(*data.tall(), 0.01))
+
+
+def tolls() -> None:
+    """The gradient of Chicago's total cost in all its tolls, solve included."""
+    measure.print_header("case", "jax.grad", "the solve alone", "ratio")
+    network = data.roads("ChicagoSketch")
+
+    def cost(tolls: jax.Array) -> jax.Array:
+        problem = fw.applications.traffic_assignment(**network | {"fixed_cost": tolls})
+        flows = fw.solve(problem, rtol=1e-5).x.sum(axis=0)
+        return flows @ problem.objective.terms(flows)[1]
+
+    runs = (functools.partial(jax.jit(f), network["fixed_cost"]) for f in (jax.grad(cost), cost))
+    _race("Chicago, in the tolls", *runs, rounds=3)
+    print(f"Peak memory: {measure.peak_bytes() / 1e9:.2f} GB")
+
+
+def _completed(size: tuple[int, int, int], radius: float, is_dense: bool) -> list[Any]:
+    observed = data.ratings(*size)
+    rows, columns = observed.tocoo().coords
+
+    def misfit(x: jax.Array) -> jax.Array:
+        return ((x[rows, columns] - observed.data) ** 2).sum() / 2
+
+    def run() -> fw.Result:
+        if is_dense:
+            return fw.solve(fw.Problem(misfit, fw.sets.NuclearBall(size[:2], radius)), rtol=1e-3)
+        return fw.solve(fw.applications.matrix_completion(observed, radius), rtol=1e-3)
+
+    (first, _), (later, result) = measure.timed(run), measure.timed(run)
+    seconds = map(measure.duration, (first, later))
+    return [*seconds, int(result.steps), f"{measure.peak_bytes() / 1e9:.2f} GB"]
+
+
+def ratings() -> None:
+    """Completion as its entries grow tenfold, and the smallest as a plain function."""
+    measure.print_header("case", "first call", "later", "steps", "peak memory")
+    small, large = completion.SIZES.values()
+    cases = {
+        "100k, a plain function": (small[:3], small[-1], True),
+        "100k": (small[:3], small[-1], False),
+        "1M": (large[:3], large[-1], False),
+        # Ten times the rows make the same matrix's norm √10 times as large.
+        "10M": ((10 * large[0], large[1], 10 * large[2]), 10**0.5 * large[-1], False),
+    }
+    for name, own in cases.items():
+        measure.print_row(name, *measure.in_new_process(_completed, *own))
 
 
 def gradients() -> None:
@@ -138,7 +185,8 @@ def leaks() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (leaks, derivatives, gradients, start, scaling)}
+    every = (leaks, derivatives, tolls, ratings, gradients, start, scaling)
+    parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="|".join(parts))
     chosen = measure.parse(parser).parts

@@ -1,34 +1,37 @@
-"""Fill in a matrix of low rank from a third of its entries, over a nuclear-norm ball."""
+"""Predict ratings from a few of them, along a path of radii. The data is simulated."""
 
 import jax
-import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
+import scipy.sparse
 
 import jaxfw as fw
 
 rng = np.random.default_rng(0)
-u, v = np.linspace(0, 1, 60)[:, None], np.linspace(0, 1, 80)
-truth = np.sin(7 * u) * np.cos(9 * v) + (u > 0.6) * (v < 0.4) + np.cos(3 * u) * (v - 0.5)
-rows, columns = np.nonzero(rng.random(truth.shape) < 1 / 3)
-seen = truth[rows, columns] + 0.1 * rng.normal(size=len(rows))
+users, films, rank = 600, 400, 5
+rows, columns = np.divmod(rng.choice(users * films, 36_000, replace=False), films)
+tastes, traits = rng.normal(size=(users, rank)), rng.normal(size=(films, rank))
+ratings = np.sum(tastes[rows] * traits[columns], axis=1) / rank**0.5 + rng.normal(0, 0.7, len(rows))
+seen, held_out = slice(30_000), slice(30_000, None)
+observed = scipy.sparse.coo_array((ratings[seen], (rows[seen], columns[seen])), (users, films))
 
+radii, errors, ranks = np.linspace(100, 1100, 11), [], []
+fits = fw.path(lambda r: fw.applications.matrix_completion(observed, r), radii, rtol=1e-3)
+for i, radius in enumerate(radii):
+    problem = fw.applications.matrix_completion(observed, radius)
+    model = fw.applications.low_rank_model(problem, jax.tree.map(lambda u, i=i: u[i], fits))
+    predicted = np.asarray(model.predict(rows[held_out], columns[held_out]))
+    errors.append(np.sqrt(np.mean((predicted - ratings[held_out]) ** 2)))
+    ranks.append(len(model.singular_values))
+    print(f"radius {radius:.0f}: rank {ranks[-1]}, held-out error {errors[-1]:.3f}")
 
-def loss(x: jax.Array) -> jax.Array:
-    return jnp.mean((x[rows, columns] - seen) ** 2) / 2
-
-
-result = fw.solve(fw.Problem(loss, fw.sets.NuclearBall(truth.shape, radius=60)), tol=2e-5)
-error = np.linalg.norm(result.x - truth) / np.linalg.norm(truth)
-print(result, f"\nError on the whole matrix: {error:.1%}")
-print("Leading singular values:", np.linalg.svdvals(result.x)[:6].round(2))
-
-observed = np.full(truth.shape, np.nan)
-observed[rows, columns] = seen
-figure, axes = plt.subplots(1, 3, figsize=(10, 2.8), layout="constrained")
-pictures = {"truth": truth, "seen, with noise": observed, f"completed, {error:.0%} off": result.x}
-for ax, (title, picture) in zip(axes, pictures.items(), strict=True):
-    ax.imshow(picture, vmin=-1.5, vmax=1.5)
-    ax.set(title=title, xticks=[], yticks=[])
+figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.2), layout="constrained")
+left.plot(radii, np.sqrt(2 * fits.value / observed.nnz), ".-", label="seen")
+left.plot(radii, errors, ".-", label="held out")
+left.axhline(0.7, color="grey", linestyle=":", label="noise")
+left.set(xlabel="radius", ylabel="root mean squared error")
+left.legend()
+right.plot(radii, ranks, ".-")
+right.set(xlabel="radius", ylabel="rank")
 figure.savefig("matrix_completion.png", dpi=110)
 print("Saved matrix_completion.png")

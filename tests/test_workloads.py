@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks import data
-from benchmarks.cases import fleet, fused, ocr, raw, regression, text
+from benchmarks.cases import completion, fleet, fused, ocr, raw, regression, text, traffic
 
 pytestmark = pytest.mark.slow
 
@@ -44,6 +44,30 @@ def test_fleet():
 def test_fused(penalties):
     case = (*data.eqtl(), *penalties)
     assert abs(fused.value(*case, fused.ours(*case)) / data.FUSED_OPTIMA[penalties] - 1) <= 1e-6
+
+
+def test_fused_by_the_papers_method():
+    case, optimum = (*data.eqtl(), 2, 1), data.FUSED_OPTIMA[2, 1]
+    assert fused.value(*case, fused.by_away_steps(*case, 1.0001 * optimum)) <= 1.0001 * optimum
+
+
+@pytest.mark.parametrize("name", data.TRAFFIC_OPTIMA)
+def test_traffic(name):
+    network, (optimum, accuracy) = data.roads(name), data.TRAFFIC_OPTIMA[name]
+    is_small = name in ("SiouxFalls", "Anaheim")
+    flows = traffic.ours(network, accuracy := 1e-10 if is_small else accuracy)
+    value, gap = traffic.value_and_gap(network, flows)
+    assert -1e-13 <= gap <= accuracy and abs(value / optimum - 1) <= accuracy
+    published = data.published_flows(name)
+    unique = network["b"] * published > 0  # Links of constant time can trade their flows.
+    assert np.abs(flows - published)[unique].sum() <= (1e-5 if is_small else 1e-2) * published.sum()
+
+
+def test_completion():
+    *sizes, _, radius = completion.SIZES["100k"]
+    observed = data.ratings(*sizes)
+    factors = completion.ours(observed, radius)
+    assert completion.relative_gap(observed, radius, factors) <= 1e-3 and len(factors[1]) == 10
 
 
 def test_video():

@@ -43,7 +43,7 @@ def predictions(rows: np.ndarray, columns: np.ndarray, factors: Factors) -> np.n
 
 
 def soft_impute(observed: Any, penalty: float) -> Iterator[Factors]:
-    """Yao and Kwok's accelerated inexact method, with restarts and one warm power step each time."""
+    """Yao and Kwok's accelerated inexact method, with restarts and one warm power step."""
     rng, (m, n), residuals = np.random.default_rng(0), observed.shape, observed.copy()
     rows, columns = observed.tocoo().coords
     now = before = (np.zeros((m, 0)), np.zeros(0), np.zeros((n, 0)))

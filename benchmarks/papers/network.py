@@ -1,6 +1,6 @@
 """The in-face paper's table.
 
-python -m benchmarks.papers.network mlp|mnist_conv|cifar_conv|cost [method ...]
+python -m benchmarks.papers.network mlp|mnist_conv|cifar_conv|cifar_twice|cost [method ...]
 
 Candidates run in heats, and are ranked on the validation rows. Only the winner sees the test rows.
 """
@@ -40,6 +40,7 @@ class Study(NamedTuple):
     network: Network
     heats: tuple[tuple[int, int, int], ...]
     rows: dict[str, Row]
+    epochs: int = EPOCHS
 
 
 def _convolutional(images: str, network: Network, radii: Any, heats: Any, late: Any) -> Study:
@@ -94,6 +95,11 @@ STUDIES = {
     ),
 }
 
+# As many iterations as plain Frank-Wolfe has in the paper, to see if their number explains the lag.
+STUDIES["cifar_twice"] = STUDIES["cifar_conv"]._replace(
+    heats=(), rows={"in-face": Row([Setting(4.0, (100, 100), True, start_norm=1)])}, epochs=50
+)
+
 
 def table(name: str, methods: list[str]) -> None:
     study = STUDIES[name]
@@ -101,7 +107,7 @@ def table(name: str, methods: list[str]) -> None:
 
     def scored(setting: Setting, epochs: int, rows: Any, kept: Any) -> list[float]:
         folder = runs.FOLDER / name
-        params = networks.train(study.network, setting, training, epochs, EPOCHS, folder)
+        params = networks.train(study.network, setting, training, epochs, study.epochs, folder)
         return networks.scores(study.network, setting, params, rows, kept)
 
     def rank(row: Row, epochs: int, setting: Setting) -> tuple[bool, float]:
@@ -114,15 +120,15 @@ def table(name: str, methods: list[str]) -> None:
     for method in methods or study.rows:
         row = study.rows[method]
         field = row.candidates
-        for epochs, constants, each in (*study.heats, (EPOCHS, 1, 1)):
-            field = [*field, *row.finalists] if epochs == EPOCHS else field
+        for epochs, constants, each in (*study.heats, (study.epochs, 1, 1)):
+            field = [*field, *row.finalists] if epochs == study.epochs else field
             # A short heat favours a long step, so candidates go on by their rank within each L.
             groups: dict[float, list[Setting]] = {}
             for own in sorted(field, key=functools.partial(rank, row, epochs), reverse=True):
                 groups.setdefault(own.lipschitz, []).append(own)
             best = itertools.islice(groups.values(), constants)
             field = [own for group in best for own in group[:each]]
-        first, second, *accuracies = scored(field[0], EPOCHS, test, KEPT)
+        first, second, *accuracies = scored(field[0], study.epochs, test, KEPT)
         cells = (f"{u:.2f}" for u in accuracies)
         measure.print_row(method, field[0], f"{first:.2f}, {second:.2f}", *cells)
 

@@ -154,7 +154,8 @@ class _Point:
 
     def is_at_flat_origin(self) -> Array:
         near = jnp.max(jnp.abs(self.x)) <= self.accuracy.first_order * jnp.max(jnp.abs(self.vertex))
-        slopes = _flat(self.problem.objective.gradient_at(self.shaped(jnp.zeros_like(self.x))))
+        origin = 0 * self.x  # At a constant, XLA would spend seconds folding a large gradient.
+        slopes = _flat(self.problem.objective.gradient_at(self.shaped(origin)))
         return (near | self.is_last) & jnp.all(slopes == 0)
 
 

@@ -42,7 +42,7 @@ class _Krylov(Node):
 
     @property
     def unit(self) -> Array:
-        """A bound on the norm of T. That of 1 can be a thousand times more, and cost as many digits."""
+        """A bound on the norm of T. The operator's own bound of 1 can cost three digits."""
         norm = jnp.max(jnp.abs(self.diagonal)) + 2 * jnp.max(self.beside)
         return jnp.clip(norm, trees.epsilon(norm), 1)
 

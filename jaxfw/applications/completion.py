@@ -38,6 +38,10 @@ class _Misfit(Objective):
     def is_quadratic(self) -> bool:
         return True
 
+    @property
+    def has_unit_hessian(self) -> bool:
+        return True
+
     def value(self, x: Array) -> Array:
         return jnp.sum((x - self.observed) ** 2) / 2
 
@@ -45,7 +49,8 @@ class _Misfit(Objective):
         return vector
 
     def curvature(self, x: Array, image: None) -> Curvature:
-        return Curvature(jnp.ones_like(x), jnp.abs(self.observed))
+        # A prediction sums products of factors, so a small one has the rounding of a large one.
+        return Curvature(jnp.ones_like(x), jnp.full_like(x, jnp.max(jnp.abs(self.observed))))
 
     def lipschitz(self, reach: Array | None = None) -> Array:
         return jnp.ones((), self.dtype)
@@ -106,7 +111,7 @@ def _stored_entries(observed: Any) -> Any:
         places = np.sort(listed.row.astype(np.int64) * listed.shape[1] + listed.col)
         row, column = divmod(int(places[np.argmax(np.diff(places) == 0)]), listed.shape[1])
         raise ValueError(
-            f"observed has entry ({row}, {column}) more than once. Pass one value, such as the mean."
+            f"observed has entry ({row}, {column}) more than once. Pass one, such as the mean."
         )
     return stored
 
@@ -191,7 +196,7 @@ def low_rank_model(problem: Problem, result: Any) -> LowRankModel:
     active = getattr(getattr(result, "state", None), "active", None)
     inputs.require(
         isinstance(active, ActiveSet) and active.kind == problem.domain.kind,
-        "result must be what fw.solve returned, from a method that keeps atoms, as the default does.",
+        "result must be what fw.solve returned, by a method that keeps atoms, as the default.",
     )
     assert isinstance(active, ActiveSet) and isinstance(problem.domain, ObservedBall)
     inputs.require(
@@ -213,9 +218,8 @@ def low_rank_model(problem: Problem, result: Any) -> LowRankModel:
         "result's atoms do not add up to its x. Pass the problem that was solved, at the same "
         "radius. If a method ran out of room for atoms, raise its capacity.",
     )
-    left, values, right = map(np.asarray, (model.left, model.singular_values, model.right))
-    rank = np.count_nonzero(values)
-    return LowRankModel(*jax.device_put((left[:, :rank], values[:rank], right[:, :rank])))
+    rank = np.count_nonzero(np.asarray(model.singular_values))
+    return jax.device_put(jax.tree.map(lambda u: np.asarray(u)[..., :rank], model))
 
 
 @jax.custom_jvp

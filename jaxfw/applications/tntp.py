@@ -143,7 +143,7 @@ def _link(file: _File, line: int, text: str, nodes: int) -> list[float]:
     if re.search(r"\S *\t(?: *\t)+ *[^\s;]", text) and len(text.split()) <= len(_COLUMNS):
         file.fail(line, "a cell is empty. Write 0 there.")
     cells = text.split()
-    if not _NEEDED <= len(cells) or ";" in text:
+    if not len(cells) >= _NEEDED or ";" in text:
         file.fail(
             line,
             f"a link needs its own row of {', '.join(_COLUMNS)} and type, with tabs or spaces "

@@ -54,6 +54,11 @@ class Objective(Node):
         return False
 
     @property
+    def has_unit_hessian(self) -> bool:
+        """Whether it is half a squared distance, so that no step size has to be searched for."""
+        return False
+
+    @property
     def reads_columns(self) -> bool:
         """Whether ``image_of_axes`` beats ``image`` for many axes too."""
         return False
@@ -137,7 +142,7 @@ class Objective(Node):
         return None
 
     def hessian_of_blocks(self, image: Tree, directions: Sequence[Tree]) -> Array | None:
-        """For one on some blocks: its Hessian between their directions, (B, B), if that is cheap."""
+        """For one on some blocks: its Hessian between their directions, (B, B), if cheap."""
         return None
 
     def intercept_at(self, image: Tree) -> Array | None:

@@ -9,7 +9,6 @@ from jax import Array, lax
 
 from jaxfw._core import control, inputs, memory, trees
 from jaxfw._core.aliases import DType, Numbers, Scalar
-from jaxfw._core.trees import static
 from jaxfw._numerics.shortest_paths import Forest, Graph, along, at, path_costs, shortest_tree
 from jaxfw.sets import networks
 from jaxfw.sets.base import Set, as_point, slack
@@ -136,7 +135,7 @@ class OriginFlows(Set):
         return self._rerouted(x, shifts, atom, forest), trees.dot(x, reduced)
 
     def _rerouted(self, x: Array, shifts: Array, tree: Array, forest: Forest) -> Array:
-        """The change that takes ``shifts`` onto the tree, and more where a flow would go below 0."""
+        """The change that takes ``shifts`` onto the tree, and more to keep flows above 0."""
         graph, own = self.graph, along(x, tree)
         others, eps = jnp.where(graph.holds(tree), 0, x), 4 * trees.epsilon(x)
 
@@ -161,7 +160,7 @@ class OriginFlows(Set):
 
 
 class Flows(Blocks):
-    """The flows that carry ``demand`` through a network. x is (zones, links), a row for each origin.
+    """The flows that carry ``demand`` through a network: (zones, links), a row for each origin.
 
     A point is non-negative and conserves flow. An atom is a tree of routes from each origin, and
     the oracle finds the shortest paths. So a gradient may have no cycle of negative cost, or the
@@ -214,7 +213,7 @@ class Flows(Blocks):
         inputs.require(
             needed <= memory.limit(),
             f"The flows of {network.zones:,} zones on {len(network.tails):,} links need "
-            f"{needed / 1e9:,.1f} GB, and the device has {memory.limit() / 1e9:,.1f} GB. Merge zones.",
+            f"{needed / 1e9:,.1f} GB, of {memory.limit() / 1e9:,.1f} GB in all. Merge zones.",
         )
         trips = inputs.as_floats(
             demand.toarray() if hasattr(demand, "toarray") else demand, "demand"

@@ -15,8 +15,8 @@ from jaxfw._numerics.matrices.pattern import Pattern
 from jaxfw.sets.balls import unit_and_norm
 from jaxfw.sets.base import Atom, AtomicSet, as_point, slack
 
-_SMALL_SIDE = 64
-_ROUNDINGS = 8
+_SMALL_SIDE = 64  # Twice the rank that thin factors start with.
+_ROUNDINGS = 8  # Of the largest singular value, which a decomposition leaves in the others.
 
 Terms = Sequence[tuple[Atom, Array]]
 
@@ -104,7 +104,7 @@ class RankOne(AtomicSet):
         return self.size >= 0
 
     def oracle(self, g: Array, will_do: WillDo | None = None) -> tuple[Atom, Scalar]:
-        """``will_do`` is asked with a gain ``−⟨g, atom⟩`` that was found, and a bound on the best."""
+        """``will_do`` is asked with the gain ``−⟨g, atom⟩`` so far, and a bound on the best."""
         raise NotImplementedError
 
     def best_atom(self, g: Array) -> Atom:
@@ -126,9 +126,14 @@ class RankOne(AtomicSet):
         return self.project(x) if self.is_small else x
 
     @property
+    def is_plain(self) -> bool:
+        """False for a user's subclass, which may be another set than its factors describe."""
+        return type(self).__module__ == __name__
+
+    @property
     def is_small(self) -> bool:
         """Whether a whole decomposition costs no more than a step on thin factors."""
-        return self.offers("project") and min(self.sides) <= _SMALL_SIDE
+        return self.is_plain and self.offers("project") and min(self.sides) <= _SMALL_SIDE
 
     def reach(self, dtype: DType) -> Array:
         return self.size

@@ -51,7 +51,7 @@ class Blocks(Set):
         return None
 
     def in_turns(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """A function of one block, to be vmapped. It has no derivatives if the blocks take turns."""
+        """A function of one block, to be vmapped. Blocks that take turns have no derivatives."""
         if self.batches_well:
             return function
         return lambda *own: in_chunks(lambda: function(*own), together=False)

@@ -90,7 +90,7 @@ def choose(problem: Problem) -> Solver:
 
     scales = domain.offers("scaled_step")
     few = trees.size(domain.template(problem.dtype)) <= _FEW_ENTRIES
-    if isinstance(domain, RankOne) and not (few and domain.is_small):
+    if isinstance(domain, RankOne) and domain.is_plain and not (few and domain.is_small):
         return accelerated_gradient(problem) if domain.is_small else low_rank(problem)
     if smooth := _has_second_derivative(problem):
         if _suits_pivots(problem):

@@ -8,6 +8,7 @@ from jaxfw._core.trees import Tree
 from jaxfw._numerics.curvature import probes
 from jaxfw._parts.active_set import ActiveSet
 from jaxfw._parts.line_search import Attempt, backtrack, trusted_change, value_noise
+from jaxfw.objectives.base import Evaluation
 from jaxfw.problem import Linearisation, Problem, gap_with
 from jaxfw.sets.spectral import RankOne, Tilted
 from jaxfw.solvers.base import Budget, Solver, Threshold, always, checked, require_problem
@@ -24,7 +25,7 @@ _CHECK_EVERY = 64  # Steps at most. A certificate costs about ten of them.
 # Of L: how far it falls after a step, and how far it rises after a trial that fails.
 _SHRINK, _LEAST_JUMP, _LARGEST_JUMP = 0.9, 1.5, 1000
 _ORACLE_ERROR = 0.25  # As a share of the gap, to which it is added.
-_SAFETY = 0.7  # Of the tolerance, which the estimate of the gap must meet, as it is too low.
+_SAFETY = 0.8  # Of the tolerance, which the estimate of the gap must meet, as it is too low.
 
 
 def low_rank(problem: Problem, *, capacity: int | None = None) -> Solver:
@@ -36,8 +37,8 @@ def low_rank(problem: Problem, *, capacity: int | None = None) -> Solver:
 
     Args:
         problem: on a ``NuclearBall`` or a ``Spectraplex``, or a ``matrix_completion``.
-        capacity: the largest rank. By default it starts at 16 or 32 and grows on concrete input. Under
-            jit it is 64.
+        capacity: the largest rank. By default it starts at 16 or 32, and grows on concrete input.
+            Under jit it is 64.
 
     >>> import jax.numpy as jnp, jaxfw as fw
     >>> objective = lambda x: jnp.sum((x - jnp.diag(jnp.array([3.0, 1.0]))) ** 2)
@@ -47,7 +48,7 @@ def low_rank(problem: Problem, *, capacity: int | None = None) -> Solver:
     """
     require_problem(problem)
     inputs.require(
-        isinstance(problem.domain, RankOne),
+        isinstance(problem.domain, RankOne) and problem.domain.is_plain,
         "low_rank needs a NuclearBall, a Spectraplex or a matrix_completion. Use another method.",
     )
     return checked(LowRank(problem, capacity))
@@ -116,7 +117,7 @@ class Factors(Atoms[LowRankState]):
 def _with_spare_directions(active: ActiveSet) -> ActiveSet:
     def filled(vectors: Array) -> Array:
         is_used = active.mask[:-1, None] & jnp.any(vectors != 0, axis=1, keepdims=True)
-        spare = probes(*vectors.shape, vectors.dtype) / vectors.shape[1] ** 0.5
+        spare = probes(len(vectors), vectors.shape[1], vectors.dtype) / vectors.shape[1] ** 0.5
         return jnp.where(is_used, vectors, spare)
 
     atoms = active.atoms
@@ -162,26 +163,8 @@ class LowRank(Solver[LowRankState]):
         ]
         at_y = objective.evaluate(y)
         tilted = Tilted.of(domain, y, terms, at_y.gradient, active.atoms)
-        noise = value_noise(at_y.value, state.scale)
-
-        def try_curvature(curvature: Array, last: Attempt[tuple]) -> tuple[Array, tuple, Array]:
-            atoms, weights = domain.nearest_in_span(tilted, 1 / curvature)
-            x = domain.mix(atoms, weights)
-            at_x, step = objective.evaluate(x), x - y
-            slope, bend, length = reductions.reduce_together(
-                [(u * step).ravel() for u in (at_y.gradient, at_x.gradient - at_y.gradient, step)]
-            )
-            excess = trusted_change(at_x.value - at_y.value - slope, bend / 2, noise)
-            holds = excess <= curvature * length / 2 * (1 + trees.epsilon(x) ** 0.5)
-            # A trial costs as much as a step, so the next starts from what this one measured.
-            measured = jnp.where(length > 0, jnp.nan_to_num(2 * excess / length, posinf=0), 0)
-            larger = jnp.clip(measured, curvature, _LARGEST_JUMP * curvature) / 2
-            kept = jnp.where(length > 0, jnp.maximum(measured, _SHRINK * curvature), curvature)
-            following = jnp.where(holds, kept, jnp.maximum(larger, _LEAST_JUMP * curvature / 2))
-            return following, (x, atoms, weights), holds
-
         here = (state.x, active.atoms, active.weights[:-1])
-        found = backtrack(try_curvature, state.curvature, here, jnp.isfinite(at_y.value), shrink=1)
+        found = self._search(state, y, at_y, tilted, here)
         x, atoms, weights = found.outcome
         moved = active.replace(
             atoms=atoms,
@@ -206,6 +189,37 @@ class LowRank(Solver[LowRankState]):
             crowded_steps=jnp.where(is_crowded, state.crowded_steps + 1, 0),
         )
 
+    def _search(
+        self, state: LowRankState, y: Array, at_y: Evaluation, tilted: Tilted, here: tuple
+    ) -> Attempt[tuple]:
+        """The next point, its atoms and their weights, at an L whose quadratic bound holds."""
+        objective, domain = self.problem.objective, self.problem.domain
+        assert isinstance(domain, RankOne)
+        if objective.has_unit_hessian:
+            one = jnp.ones_like(state.curvature)
+            atoms, weights = domain.nearest_in_span(tilted, one)
+            outcome = domain.mix(atoms, weights), atoms, weights
+            return Attempt(one, outcome, jnp.bool_(True), jnp.int32(0))
+        noise = value_noise(at_y.value, state.scale)
+
+        def try_curvature(curvature: Array, last: Attempt[tuple]) -> tuple[Array, tuple, Array]:
+            atoms, weights = domain.nearest_in_span(tilted, 1 / curvature)
+            x = domain.mix(atoms, weights)
+            at_x, step = objective.evaluate(x), x - y
+            slope, bend, length = reductions.reduce_together(
+                [(u * step).ravel() for u in (at_y.gradient, at_x.gradient - at_y.gradient, step)]
+            )
+            excess = trusted_change(at_x.value - at_y.value - slope, bend / 2, noise)
+            holds = excess <= curvature * length / 2 * (1 + trees.epsilon(x) ** 0.5)
+            # A trial costs as much as a step, so the next starts from what this one measured.
+            measured = jnp.where(length > 0, jnp.nan_to_num(2 * excess / length, posinf=0), 0)
+            larger = jnp.clip(measured, curvature, _LARGEST_JUMP * curvature) / 2
+            kept = jnp.where(length > 0, jnp.maximum(measured, _SHRINK * curvature), curvature)
+            following = jnp.where(holds, kept, jnp.maximum(larger, _LEAST_JUMP * curvature / 2))
+            return following, (x, atoms, weights), holds
+
+        return backtrack(try_curvature, state.curvature, here, jnp.isfinite(at_y.value), shrink=1)
+
     def linearise(self, x: Array, image: Tree = None) -> Linearisation:
         return self._linearised(x, rough=False)
 
@@ -213,7 +227,7 @@ class LowRank(Solver[LowRankState]):
         return self._linearised(x, rough=True)
 
     def _linearised(self, x: Array, rough: bool) -> Linearisation:
-        """The oracle's last digits cost the most, and add little to a gap. A rough one is no bound."""
+        """A gap does not need the oracle's costly last digits. A ``rough`` one is no bound."""
         at_x, domain = self.problem.objective.evaluate(x), self.problem.domain
         assert isinstance(domain, RankOne)
         here = trees.dot(at_x.gradient, x)
@@ -227,7 +241,10 @@ class LowRank(Solver[LowRankState]):
 
     def should_certify(self, state: LowRankState, threshold: Threshold) -> Array:
         is_near = jnp.abs(state.likely_gap) <= _SAFETY * threshold(state.value)
-        is_near &= ~self.storage.is_full(state) & (state.steps % 2 == 0)
+        # An estimate that stays too low must not call for a certificate at every step.
+        is_near &= ~self.storage.is_full(state) & (
+            (state.steps <= _FIRST_STEPS) | (state.steps % 4 == 0)
+        )
         return is_near | (state.steps % _CHECK_EVERY == 0)
 
     @property

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.sparse
 from numpy.testing import assert_allclose
 
 import jaxfw as fw
@@ -137,6 +138,9 @@ OTHERS = {
             fw.sets.ConvexHull(SQUARE),
         ],
     ),
+    "low rank": lambda: ref.nearest(np.ones((70, 70), np.float32), fw.sets.Spectraplex(70)),
+    "completion": lambda: fw.applications.matrix_completion(scipy.sparse.csr_array(SQUARE), 1),
+    "traffic": lambda: fw.applications.traffic_assignment([0, 1, 2], [1, 2, 0], 1, 1, SQUARE),
     "fleet": lambda: fw.applications.ev_charging(SQUARE[0], SQUARE, SQUARE[0] / 4),
     "chain": lambda: fw.applications.chain_svm([SQUARE], [[0, 1, 0]], 0.1),
     "fused": lambda: fw.applications.graph_fused_lasso(SQUARE, SQUARE, 1, 1, graph=SQUARE),

@@ -1,0 +1,157 @@
+import jax
+import numpy as np
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose
+
+import jaxfw as fw
+from benchmarks import generated
+from benchmarks.cases import traffic
+from jaxfw.applications import traffic_assignment, traffic_report
+from tests import references as ref
+
+CITY = generated.city(side=4, zones=12)
+
+
+def solved(network, **options):
+    problem = traffic_assignment(**network)
+    return problem, fw.solve(problem, **options)
+
+
+def braess(shortcut_toll, demand=6.0):
+    """Links of 10 v, 50 + v, 50 + v and 10 v round a square, and one of 10 + v across it."""
+    ends = {"tails": [0, 0, 2, 3, 2], "heads": [2, 3, 1, 1, 3], "demand": [[0, demand], [0, 0]]}
+    times = {"free_flow_time": [1e-12, 50, 50, 1e-12, 10], "b": [1e13, 0.02, 0.02, 1e13, 0.1]}
+    tolls = np.eye(5)[4] * shortcut_toll
+    return ends | times | {"capacity": 1, "power": 1, "fixed_cost": tolls}
+
+
+@pytest.mark.parametrize(
+    ("toll", "flows", "cost"), [(0, [4, 2, 2, 4, 2], 92), (20, [3, 3, 3, 3, 0], 83)]
+)
+def test_braess_shortcut_slows_everyone(toll, flows, cost):
+    report = traffic_report(*solved(braess(toll)))
+    assert_allclose(report.link_flows, flows, atol=1e-5)
+    assert_allclose(report.zone_costs, [[0, cost], [np.inf, 0]], rtol=1e-6)
+
+
+@pytest.mark.parametrize("power", [0, 0.5, 1, 4, 16.83])
+def test_the_gap_and_the_report_are_scipys(power):
+    network = CITY | {"power": np.full(48, float(power))}
+    problem = traffic_assignment(**network)
+    for result in (ref.quietly(problem, rtol=0, max_steps=3), fw.solve(problem, rtol=1e-9)):
+        report, flows = traffic_report(problem, result), np.asarray(result.x).sum(axis=0)
+        value, gap = traffic.value_and_gap(network, flows)
+        assert_allclose(result.value, value, rtol=1e-12)
+        assert_allclose([report.relative_gap, result.gap / report.total_cost], gap, atol=1e-13)
+        assert_allclose(
+            report.zone_costs, traffic.zone_costs(network, report.link_times), atol=1e-9
+        )
+        assert problem.domain.contains(result.x) and np.min(result.x) >= 0
+
+
+def test_marginal_cost_tolls_give_the_system_optimum():
+    time, capacity = np.array([1.0, 1.5, 2]), np.array([2.0, 3, 4])
+    roads = {"tails": [0] * 3, "heads": [1] * 3, "demand": [[0, 12], [0, 0]]}
+    roads |= {"free_flow_time": time, "capacity": capacity}
+    best = scipy.optimize.minimize(
+        lambda v: v @ (time * (1 + 0.15 * (v / capacity) ** 4)),
+        np.full(3, 4.0),
+        method="SLSQP",
+        constraints=scipy.optimize.LinearConstraint(np.ones(3), 12, 12),
+        tol=1e-14,
+    ).x
+    tolls = time * 0.15 * 4 * (best / capacity) ** 4
+    assert_allclose(solved(roads | {"fixed_cost": tolls})[1].x[0], best, atol=1e-4)
+    assert np.abs(solved(roads)[1].x[0] - best).max() > 0.1
+
+
+NUMBERS = ("free_flow_time", "capacity", "b", "power", "fixed_cost", "demand")
+
+
+def test_derivatives_in_every_number_match_finite_differences():
+    rng = np.random.default_rng(0)
+    point, weights = {name: CITY[name] + 0.1 for name in NUMBERS}, rng.normal(size=48)
+
+    def measure(numbers):
+        report = traffic_report(*solved(CITY | numbers, rtol=1e-13))
+        return weights @ report.link_flows + report.total_cost + report.zone_costs.sum()
+
+    both = jax.jit(jax.value_and_grad(measure))
+    gradient = both(point)[1]
+    for name in NUMBERS:
+        step = 1e-5 * point[name] * rng.normal(size=point[name].shape)
+        up, down = (both(point | {name: point[name] + sign * step})[0] for sign in (1, -1))
+        assert_allclose(np.sum(gradient[name] * step), (up - down) / 2, rtol=1e-4)
+
+
+def test_a_forward_derivative_on_braess_has_its_closed_form():
+    def flows(toll):
+        return solved(braess(toll))[1].x.sum(axis=0)
+
+    assert_allclose(jax.jacfwd(flows)(1.0), np.array([-1, 1, 1, -1, -2]) / 13, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["capacity", "fixed_cost", "demand"])
+def test_a_warm_start_follows_a_change(name):
+    old = solved(CITY, rtol=1e-8)[1]
+    noise = np.random.default_rng(0).random(CITY[name].shape)
+    problem = traffic_assignment(**CITY | {name: CITY[name] * (0.95 + 0.1 * noise) + 0.02 * noise})
+    cold, warm = (
+        ref.quietly(problem, rtol=0, max_steps=0, warm_start=u) for u in (None, old.state)
+    )
+    assert problem.domain.contains(warm.x) and warm.gap < cold.gap / 10
+    assert fw.solve(problem, rtol=1e-8, warm_start=old.state).converged
+
+
+def test_starts_and_resuming(tmp_path):
+    problem, best = solved(CITY, rtol=1e-8)
+    assert fw.solve(problem, best.x, rtol=1e-8).steps == 0
+    with pytest.raises(ValueError, match="x0 is outside"):
+        fw.solve(problem, 1.01 * best.x)
+    first, whole = (ref.quietly(problem, rtol=0, max_steps=steps) for steps in (4, 9))
+    fw.checkpoints.save(tmp_path / "run", first.state)
+    state = fw.checkpoints.restore(tmp_path / "run", problem)
+    ref.assert_same(ref.quietly(problem, rtol=0, max_steps=5, state=state).state, whole.state)
+
+
+def test_flows_that_go_round_in_circles_are_removed():
+    problem = traffic_assignment(**CITY)
+    rounds = 5.0 * ((CITY["tails"] >= 12) & (CITY["heads"] >= 12))
+    start = problem.domain.lmo(np.ones((12, 48))) + rounds[None]
+    assert rounds.any() and problem.domain.contains(start)
+    assert_allclose(fw.solve(problem, start).value, fw.solve(problem).value, rtol=1e-7)
+
+
+def test_float32_keeps_a_b_that_it_cannot_hold():
+    network = CITY | {"power": 16.0, "capacity": 1, "b": 0.15 / (20 * CITY["capacity"]) ** 16}
+    network["demand"] = 20 * CITY["demand"]
+    result = solved(network | {"demand": network["demand"].astype(np.float32)})[1]
+    assert result.x.dtype == np.float32 and not network["b"].astype(np.float32).any()
+    assert abs(traffic.value_and_gap(network, np.asarray(result.x, float).sum(axis=0))[1]) < 1e-4
+
+
+def test_under_vmap_a_bad_instance_fails_alone():
+    def run(toll, demand):
+        return solved(braess(toll, demand))[1]
+
+    results = jax.vmap(run)(np.array([0.0, 20, -1, 0]), np.array([6.0, 6, 6, -1]))
+    assert results.status.tolist() == [0, 0] + [fw.Status.INVALID_PROBLEM] * 2
+    assert_allclose(results.x[:2, 0, 4], [2, 0], atol=1e-5)
+
+
+@pytest.mark.parametrize("name", NUMBERS[:-1])
+def test_a_negative_number_names_its_link(name):
+    with pytest.raises(ValueError, match=f"{name} of link 7 is -2"):
+        traffic_assignment(**CITY | {name: np.where(np.arange(48) == 7, -2, CITY[name])})
+
+
+def test_other_bad_input_is_named():
+    with pytest.raises(ValueError, match="capacity of link 0 is 0"):
+        traffic_assignment(**CITY | {"capacity": 0})
+    with pytest.raises(ValueError, match="b has shape"):
+        traffic_assignment(**CITY | {"b": [1, 2]})
+    with pytest.raises(ValueError, match="tails fixes shapes"):
+        jax.jit(lambda tails: traffic_assignment(**CITY | {"tails": tails}))(CITY["tails"])
+    with pytest.raises(ValueError, match="problem must be from"):
+        traffic_report(ref.nearest(np.ones(2)), np.ones(2))
