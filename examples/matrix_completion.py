@@ -15,7 +15,7 @@ ratings = np.sum(tastes[rows] * traits[columns], axis=1) / rank**0.5 + rng.norma
 seen, held_out = slice(30_000), slice(30_000, None)
 observed = scipy.sparse.coo_array((ratings[seen], (rows[seen], columns[seen])), (users, films))
 
-radii, errors, ranks = np.linspace(100, 1100, 11), [], []
+radii, errors, ranks = np.linspace(100, 800, 8), [], []
 fits = fw.path(lambda r: fw.applications.matrix_completion(observed, r), radii, rtol=1e-3)
 for i, radius in enumerate(radii):
     problem = fw.applications.matrix_completion(observed, radius)

@@ -24,7 +24,7 @@ def generated_city(side: int = 7) -> tuple[dict, np.ndarray]:
     tails, heads = np.r_[a, b], np.r_[b, a]
     is_fast = np.any((places[tails] == 0) & (places[heads] == 0), axis=1)
     times = np.where(is_fast, 1, 2) * rng.uniform(0.9, 1.1, len(tails))
-    demand = rng.uniform(0, 8, (side**2, 1)) * np.exp(-np.linalg.norm(places, axis=1) / 3)
+    demand = rng.uniform(0, 3.5, (side**2, 1)) * np.exp(-np.linalg.norm(places, axis=1) / 3)
     roads = {"tails": tails, "heads": heads, "free_flow_time": times, "demand": demand}
     return roads | {"capacity": np.where(is_fast, 120.0, 60.0), "fixed_cost": 0}, places
 

@@ -83,7 +83,7 @@ STUDIES = {
         Network((20, 50), (500, 10)),
         [(1, 10), (5, 5), (10, 10), (5, 50), (100, 100)],
         ((1, 2, 3), (4, 2, 1)),
-        [Setting(1.0, (1, 5)), Setting(1.0, (5, 5))],
+        [Setting(1.0, radii) for radii in ((1, 5), (5, 5), (10, 10))],
     ),
     "cifar_conv": _convolutional(
         "cifar10",

@@ -102,7 +102,7 @@ def read_tntp(
     table = np.array([_link(roads, *row, nodes) for row in roads.rows]).reshape(-1, len(_COLUMNS))
     if len(table) != links:
         roads.disagree("NUMBER OF LINKS", f"the file has {len(table)}")
-    if nodes != (last := int(table[:, :2].max())) and nodes != max(last, zones):
+    if nodes > 2 * max(last := int(table[:, :2].max()), zones):  # A few may have no link.
         roads.disagree("NUMBER OF NODES", f"the last node of a link is {last}")
     if zones > nodes:
         roads.disagree("NUMBER OF ZONES", f"there are {nodes} nodes")

@@ -15,8 +15,7 @@ from jaxfw.gradients import Sampled
 from jaxfw.objectives.coupled import Coupled
 from jaxfw.objectives.totals import OfTotals
 from jaxfw.problem import Linearisation, Problem, gap_to
-from jaxfw.sets.flows import Flows
-from jaxfw.sets.stacks import Stack
+from jaxfw.sets.stacks import Blocks, Stack
 from jaxfw.solvers.base import FIRST_CHUNK
 from jaxfw.solvers.block.partition import Partition, PerGroup
 from jaxfw.solvers.block.state import BlockState
@@ -242,6 +241,6 @@ def model_of(problem: Problem) -> BlockModel:
     by_rows = isinstance(domain, Stack) and domain.axis == 0
     if by_rows and isinstance(objective, Coupled) and objective.reads_blocks:
         return CoupledModel(problem, objective)
-    if isinstance(objective, OfTotals) and isinstance(domain, Flows):
+    if isinstance(objective, OfTotals) and isinstance(domain, Blocks) and domain.resumes_oracle:
         return TotalsModel(problem, objective)
     return (FineModel if Partition(domain).shares_x else BlockModel)(problem)
