@@ -73,11 +73,13 @@ OPTIONAL_FIELDS = {
     "automatic_fused": fused,
 }
 SOLVERS |= OPTIONAL_FIELDS
-# Their blocks were whole components.
-SOLVERS |= {
+# Stored when their blocks were whole components, and as checkpoints only.
+ON_COMPONENTS = {
     "fused_blocks": lambda: fw.block_away_step(fused(), order="shuffled"),
     "fused_block": lambda: fw.block_pairwise(fused(), blocks_per_step=1, order="gap"),
 }
+PICKLED = dict(SOLVERS)
+SOLVERS |= ON_COMPONENTS
 
 
 def run(name, steps, state=None):

@@ -106,7 +106,7 @@ def everything():
     for name, (problem, inputs) in svms().items():
         model = fw.applications.svm_model(problem, fw.solve(problem, tol=1e-4, key=key).x)
         models[name] = model, inputs, jax.tree.map(np.asarray, model.predict(inputs))
-    solvers = {name: build() for name, build in cases.SOLVERS.items()}
+    solvers = {name: build() for name, build in cases.PICKLED.items()}
     trained = update(PARAMS, optimiser().init(PARAMS))
     return {
         "problems": {

@@ -40,7 +40,7 @@ def test_problems_are_solved_again(stored, name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", cases.SOLVERS)
+@pytest.mark.parametrize("name", cases.PICKLED)
 def test_solvers_go_on_from_their_states(stored, name):
     solver, state = stored["solvers"][name]
     later = ref.quietly(solver, state=state, tol=0, max_steps=1)
