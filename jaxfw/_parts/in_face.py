@@ -69,8 +69,7 @@ class FaceSteps(Node):
         )
         inputs.require(
             self.face_direction is None or self.knows_faces(domain),
-            f"{name} does not know its faces, as plain l1 balls and boxes do. "
-            f"Pass {switch}=False.",
+            f"{name} does not know its faces, as plain l1 balls and boxes do. Pass {switch}=False.",
         )
 
     def find(
