@@ -15,6 +15,8 @@ from jaxfw.objectives.totals import OfTotals
 from jaxfw.problem import Problem
 from jaxfw.sets.flows import Flows
 
+_IDLE_EXPONENT = 40  # Where b is 0, the power must not overflow and make the time NaN.
+
 
 class Beckmann(OfTotals):
     """The sum over links of the integral of the link's time. All fields are (links,)."""
@@ -43,12 +45,10 @@ class Beckmann(OfTotals):
         used = totals > 0
         # No branch may have an infinite derivative at 0, as a power below 1 would.
         load = jnp.where(used, totals, capacity) / capacity
+        exponent = self.power * jnp.log(load)
+        exponent = jnp.where(self.b > 0, exponent, jnp.minimum(exponent, _IDLE_EXPONENT))
         empty = jnp.where(self.power == 0, 1, jnp.where(self.power == 1, totals / capacity, 0))
-        delay = (
-            self.free_flow_time
-            * self.b
-            * jnp.where(used, jnp.exp(self.power * jnp.log(load)), empty)
-        )
+        delay = self.free_flow_time * self.b * jnp.where(used, jnp.exp(exponent), empty)
         constant = self.free_flow_time + self.fixed_cost
         linear = jnp.where(self.power == 1, self.free_flow_time * self.b / capacity, 0)
         bend = jnp.where(used, self.power * delay / (load * capacity), linear)

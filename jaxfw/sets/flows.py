@@ -58,6 +58,11 @@ class OriginFlows(Set):
     def _is_reached(self) -> Array:
         return self.first_tree < len(self.is_open)
 
+    @property
+    def _is_usable(self) -> Array:
+        """Which links some route can take."""
+        return self.is_open & at(self._is_reached.at[self.origin].set(True), self.graph.tails)
+
     def oracle(self, g: Array) -> tuple[Array, Scalar]:
         return self.oracle_near(g, self.first_tree)
 
@@ -82,13 +87,12 @@ class OriginFlows(Set):
         total = jnp.sum(self.needs)
         balance = (self.sent(x) + self.needs).at[self.origin].add(-total)
         allowed = slack(x) * total
-        signs = jnp.where(self.is_open, x >= -allowed, jnp.abs(x) <= allowed)
+        signs = jnp.where(self._is_usable, x >= -allowed, jnp.abs(x) <= allowed)
         return jnp.all(signs) & jnp.all(jnp.abs(balance) <= allowed)
 
     def adapted(self, x: Array) -> Array:
         """Flows for this demand that split at each junction as those of ``x`` do."""
-        graph, kept = self.graph, jnp.where(self.is_open & (x > 0), x, 0)
-        kept = jnp.where(at(self._is_reached.at[self.origin].set(True), graph.tails), kept, 0)
+        graph, kept = self.graph, jnp.where(self._is_usable & (x > 0), x, 0)
         shares = jnp.nan_to_num(kept / at(graph.total(kept, graph.heads), graph.heads))
         tree = self.best_atom(1 - shares)
         forest, shares = Forest.of(graph, tree), jnp.where(graph.holds(tree), 0, shares)

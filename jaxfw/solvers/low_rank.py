@@ -31,9 +31,9 @@ _SAFETY = 0.8  # Of the tolerance, which the estimate of the gap must meet, as i
 def low_rank(problem: Problem, *, capacity: int | None = None) -> Solver:
     """Accelerated steps within the span of x's factors and of the next best singular pairs.
 
-    It generalises the in-face step of Freund, Grigas and Mazumder (2017),
-    https://arxiv.org/abs/1511.02204: each step turns and extends the factors by a block iteration,
-    and then finds the best small matrix between them. It takes any objective.
+    Like the in-face method of Freund, Grigas and Mazumder (SIAM J. Optim., 2017), it keeps x as
+    thin factors. Each step turns and extends them by a block iteration, and then finds the small
+    matrix between them that minimises a quadratic bound. It takes any objective.
 
     Args:
         problem: on a ``NuclearBall`` or a ``Spectraplex``, or a ``matrix_completion``.
@@ -175,7 +175,9 @@ class LowRank(Solver[LowRankState]):
         x, active = trees.where(found.holds, (x, moved), (state.x, active))
         restarts = ~found.holds | (trees.dot(y - x, x - state.x) > 0)
         rank, room = jnp.sum(weights > 0), len(weights)
-        is_crowded = (rank >= room - room // _SPARE) & (room < min(domain.sides))
+        is_stuck = ~found.holds & (state.momentum == 1)
+        crowded_steps = state.crowded_steps + 1 + _CROWDED_STEPS * is_stuck.astype(jnp.int32)
+        is_crowded = (is_stuck | (rank >= room - room // _SPARE)) & (room < min(domain.sides))
         return state.replace(
             x=x,
             active=active,
@@ -186,7 +188,7 @@ class LowRank(Solver[LowRankState]):
             curvature=jnp.where(found.holds, found.constant, state.curvature),
             value=at_y.value,
             likely_gap=trees.dot(at_y.gradient, y) + domain.best_gain(tilted),
-            crowded_steps=jnp.where(is_crowded, state.crowded_steps + 1, 0),
+            crowded_steps=jnp.where(is_crowded, crowded_steps, 0),
         )
 
     def _search(
@@ -211,6 +213,8 @@ class LowRank(Solver[LowRankState]):
             )
             excess = trusted_change(at_x.value - at_y.value - slope, bend / 2, noise)
             holds = excess <= curvature * length / 2 * (1 + trees.epsilon(x) ** 0.5)
+            # No L shortens the step from a start of higher rank, which can end on a barrier.
+            holds &= at_x.value - at_y.value <= state.scale + noise
             # A trial costs as much as a step, so the next starts from what this one measured.
             measured = jnp.where(length > 0, jnp.nan_to_num(2 * excess / length, posinf=0), 0)
             larger = jnp.clip(measured, curvature, _LARGEST_JUMP * curvature) / 2

@@ -131,6 +131,11 @@ def test_float32_keeps_a_b_that_it_cannot_hold():
     assert abs(traffic.value_and_gap(network, np.asarray(result.x, float).sum(axis=0))[1]) < 1e-4
 
 
+def test_a_link_of_constant_time_takes_any_power_and_capacity():
+    demand = np.array([[0, 1e4], [0, 0]], np.float32)
+    assert fw.solve(traffic_assignment([0], [1], 2, 0, demand, b=0, power=17)).value == 2e4
+
+
 def test_under_vmap_a_bad_instance_fails_alone():
     def run(toll, demand):
         return solved(braess(toll, demand))[1]

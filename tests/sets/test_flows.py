@@ -61,6 +61,8 @@ def test_contains_checks_signs_conservation_and_closed_zones():
 
     assert has([1, 3, 3]) and has([4, 0, 0], 3)
     assert not any([has([1, 3, 2]), has([5, -1, -1]), has([1, 3, 3], 3), has([np.nan, 3, 3])])
+    apart = Flows([0, 2, 3], [1, 3, 2], [[0, 1], [0, 0]])
+    assert apart.contains([[1, 0, 0], [0] * 3]) and not apart.contains([[1, 2, 2], [0] * 3])
 
 
 @pytest.mark.parametrize(

@@ -87,6 +87,16 @@ def test_starts_and_an_answer_inside_the_ball():
     assert not np.any(fw.solve(ref.nearest(0 * target, problem.domain)).x)
 
 
+def test_a_barrier_that_needs_full_rank_gets_it():
+    costs = np.linspace(1, 2, 70)
+
+    def barrier(x):
+        return jnp.diagonal(x) @ costs - jnp.linalg.slogdet(x)[1]
+
+    result = fw.solve(fw.Problem(barrier, Spectraplex(70, np.sum(1 / costs))))
+    assert_allclose(result.x, np.diag(1 / costs), atol=1e-5)
+
+
 def test_small_matrices_take_projections_and_follow_a_shrinking_set():
     def solved(radius, **options):
         return fw.solve(ref.nearest(TARGET[:20, :9], NuclearBall((20, 9), radius)), **options)
