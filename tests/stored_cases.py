@@ -5,6 +5,7 @@ import sys
 
 import jax
 import numpy as np
+import scipy.sparse
 
 import jaxfw as fw
 
@@ -80,6 +81,45 @@ ON_COMPONENTS = {
 }
 PICKLED = dict(SOLVERS)
 SOLVERS |= ON_COMPONENTS
+
+
+def roads():
+    tails, heads = [0, 0, 1, 3, 3, 1, 2, 2, 4, 4], [3, 4, 3, 2, 4, 4, 0, 3, 2, 1]
+    times, demand = 2 + A[:10, 1], [[0, 3, 9], [1, 0, 6], [4, 2, 0]]
+    return fw.applications.traffic_assignment(tails, heads, times, 3, demand, fixed_cost=0.1)
+
+
+def ratings():
+    return fw.applications.matrix_completion(scipy.sparse.coo_array(A * (A > -0.5)), 9)
+
+
+def bounded(**options):
+    rows = {"C": A[:2], "d": [0.5, 0.25], "E": np.ones((1, 6)), "f": [0.5]}
+    return fw.sets.Polytope(**rows, lower=-1, upper=[1, 1, 1, 1, np.inf, 1], **options)
+
+
+def on_matrices(domain):
+    return fw.Problem(fw.objectives.logistic(np.tile(A, 6), B > 0, l2=0.01), domain)
+
+
+# What the second release added.
+SECOND = {
+    "low_rank": lambda: fw.low_rank(on(fw.sets.NuclearBall((2, 3), 1))),
+    "low_rank_symmetric": lambda: fw.low_rank(on_matrices(fw.sets.Spectraplex(6))),
+    "completion": ratings,
+    "traffic": roads,
+    "constrained_pivoting": lambda: fw.pivoting(on(bounded())),
+    "proximal_newton": lambda: on(fw.sets.LpBall(6, 3, 1)),
+    "preconditioned": lambda: fw.accelerated_gradient(on(fw.sets.L2Ball(6, 1)), precondition=True),
+    "on_the_host": lambda: fw.pairwise(on(bounded(method="highs"))),
+    "weighted_ball": lambda: fw.corrective(
+        on(fw.sets.L1Ball(6, 2, weights=2 + A[1], positive=True))
+    ),
+    "weighted_penalty": lambda: on(fw.sets.L1Penalty(6, 0.01 * (2 + A[1]))),
+    "least_holdings": lambda: on(fw.sets.CappedSimplex(np.ones(6), 1, lower=-0.2)),
+    "fine_blocks": lambda: fw.block_away_step(fused()),
+}
+SOLVERS |= SECOND
 
 
 def run(name, steps, state=None):

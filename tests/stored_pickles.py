@@ -1,4 +1,4 @@
-"""One of everything that users pickle. Run as a module, it stores them in a new file."""
+"""One of everything that users pickle. Run as a module, it stores a release's in a new file."""
 
 import gzip
 import importlib
@@ -101,7 +101,7 @@ def update(params, state):
     return optax.apply_updates(params, changes), state
 
 
-def everything():
+def first_release():
     key, models = jax.random.key(1), {}
     for name, (problem, inputs) in svms().items():
         model = fw.applications.svm_model(problem, fw.solve(problem, tol=1e-4, key=key).x)
@@ -120,9 +120,39 @@ def everything():
     }
 
 
+def second_release():
+    """What the first lacked. Each estimator and model is stored with its predictions."""
+    from jaxfw import estimators
+
+    make, weights = fw.objectives, np.arange(40.0) % 4
+    objectives = {
+        "weights": make.least_squares(A + 5, B, intercept=True, weights=weights, offset=A[:, 5]),
+        "exposure": make.poisson(scipy.sparse.csc_array(A), np.abs(B), offset=A[:, 5]),
+        "weighted sum": make.finite_sum(row_loss, (A, B), weights=weights),
+    }
+    problems = {name: fw.Problem(own, fw.sets.L1Ball(6, 1)) for name, own in objectives.items()}
+    solvers = {name: build() for name, build in cases.SECOND.items()}
+    problems |= {name: getattr(own, "problem", own) for name, own in solvers.items()}
+    solved = {name: (own, fw.solve(own, tol=1e-6, history=8)) for name, own in problems.items()}
+    model = fw.applications.low_rank_model(*solved["completion"])
+    fitted = [
+        estimators.ConstrainedLassoCV(8, 3).fit(A, B, weights),
+        estimators.ConstrainedLogisticRegressionCV([0.5, 2], 3).fit(A, np.arange(40) % 3),
+        estimators.ConstrainedLasso(positive=True, warm_start=True).fit(A, np.c_[B, -B]),
+        estimators.ConstrainedLogisticRegression(class_weight="balanced").fit(A, B > 0),
+    ]
+    return {
+        "problems": solved,
+        "solvers": {name: (own, cases.run(name, cases.STEPS)) for name, own in solvers.items()},
+        "model": (model, np.asarray(model.predict(*np.indices(A.shape)))),
+        "report": fw.applications.traffic_report(*solved["traffic"]),
+        "estimators": [(own, own.predict(A)) for own in fitted],
+    }
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     # A function is pickled by the name of its module, which must not be __main__.
-    stored = importlib.import_module("tests.stored_pickles").everything()
-    with gzip.open(sys.argv[1], "xb") as file:
+    stored = getattr(importlib.import_module("tests.stored_pickles"), sys.argv[1])()
+    with gzip.open(sys.argv[2], "xb") as file:
         pickle.dump(stored, file)

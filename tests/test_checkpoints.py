@@ -33,7 +33,7 @@ def test_a_state_from_another_process_goes_on_bit_for_bit(tmp_path):
 def format_1(tmp_path_factory):
     """Made by ``python -m tests.stored_cases FOLDER``. Never replace it: add the next format."""
     folder = tmp_path_factory.mktemp("stored")
-    for name in ("states-1", "states-1-optional", "states-1-fused"):
+    for name in ("states-1", "states-1-optional", "states-1-fused", "states-1-second"):
         with tarfile.open(HERE / "stored" / f"{name}.tar.gz") as archive:
             archive.extractall(folder, filter="data")
     return folder

@@ -1,22 +1,25 @@
-"""What the first release pickled opens whole, and goes on."""
+"""What earlier releases pickled opens whole, and goes on."""
 
 import gzip
 import pathlib
 import pickle
 import subprocess
 import sys
+import warnings
 
 import chex
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.base import clone
+from sklearn.exceptions import InconsistentVersionWarning
 
 import jaxfw as fw
 from tests import references as ref
 from tests import stored_cases as cases
 from tests import stored_pickles as samples
 
-# Made by ``python -m tests.stored_pickles FILE``. Never replace it: add the next format.
+# Made by ``python -m tests.stored_pickles RELEASE FILE``. Never replace one: add the next.
 FILE = pathlib.Path(__file__).parent / "stored" / "pickles-1.pickle.gz"
 
 
@@ -25,9 +28,17 @@ def stored():
     return pickle.loads(gzip.decompress(FILE.read_bytes()))
 
 
-def test_problems_give_the_values_of_their_results(stored):
-    assert len(stored["problems"]) == 29
-    for name, (problem, result) in stored["problems"].items():
+@pytest.fixture(scope="module")
+def second():
+    with warnings.catch_warnings(action="ignore", category=InconsistentVersionWarning):
+        return pickle.loads(
+            gzip.decompress(FILE.with_name("pickles-1-second.pickle.gz").read_bytes())
+        )
+
+
+def test_problems_give_the_values_of_their_results(stored, second):
+    assert (len(stored["problems"]), len(second["problems"])) == (29, 15)
+    for name, (problem, result) in [*stored["problems"].items(), *second["problems"].items()]:
         assert result.converged and "Converged" in repr(result), name
         assert result.history.gap[-1] == result.gap and result.steps == result.state.steps
         assert_allclose(problem.value(result.x), result.value, atol=1e-12, err_msg=name)
@@ -40,9 +51,18 @@ def test_problems_are_solved_again(stored, name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", cases.PICKLED)
-def test_solvers_go_on_from_their_states(stored, name):
-    solver, state = stored["solvers"][name]
+@pytest.mark.parametrize("name", ["weights", "exposure", "weighted sum", *cases.SECOND])
+def test_problems_of_the_second_release_go_on_from_their_results(second, name):
+    problem, result = second["problems"][name]
+    later = fw.solve(problem, state=result.state, tol=1e-7)
+    assert later.converged and later.steps >= result.steps
+    assert -1e-7 <= result.value - later.value <= 1e-6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", cases.PICKLED | cases.SECOND)
+def test_solvers_go_on_from_their_states(stored, second, name):
+    solver, state = (stored["solvers"] | second["solvers"])[name]
     later = ref.quietly(solver, state=state, tol=0, max_steps=1)
     assert later.steps == state.steps + 1 or later.converged
     assert later.state.feasible_start and np.isfinite(later.gap)
@@ -53,6 +73,26 @@ def test_svm_models_predict_as_they_did(stored):
     for model, inputs, predictions in stored["models"].values():
         chex.assert_trees_all_equal(model.predict(inputs), predictions)
         assert 0 <= model.primal - model.dual <= 1e-4
+
+
+def test_a_completion_and_a_traffic_report_are_as_they_were(second):
+    model, predictions = second["model"]
+    again = fw.applications.low_rank_model(*second["problems"]["completion"])
+    for own in (model, again):
+        assert_allclose(own.predict(*np.indices(cases.A.shape)), predictions, atol=1e-12)
+    report = fw.applications.traffic_report(*second["problems"]["traffic"])
+    chex.assert_trees_all_close(report, second["report"], atol=1e-12)
+
+
+def test_estimators_predict_as_they_did_and_fit_again(second):
+    assert len(second["estimators"]) == 4
+    for model, predictions in second["estimators"]:
+        assert_allclose(model.predict(cases.A), predictions, atol=1e-12)
+        assert clone(model).get_params() == model.get_params()
+    chosen = second["estimators"][1][0]
+    assert chosen.radius_ == chosen.radii_[chosen.loss_path_.mean(axis=1).argmin()]
+    losses = chosen.loss_path_
+    assert_allclose(chosen.fit(cases.A, np.arange(40) % 3).loss_path_, losses, atol=1e-4)
 
 
 def test_a_path_keeps_its_answers(stored):
