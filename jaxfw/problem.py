@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxfw._core import inputs, labelled, reductions, trees
+from jaxfw._core import compiling, inputs, labelled, reductions, trees
 from jaxfw._core.aliases import DType, Scalar
 from jaxfw._core.closures import Program
 from jaxfw._core.trees import Node, Tree, static
@@ -126,11 +126,13 @@ class Problem(Node):
         )
         return x
 
+    @compiling.at_full_precision
     def value(self, x: Tree) -> Array:
         """The objective at ``x``, with the set's penalty if it has one."""
         problem, x = self._at(x)
         return problem.objective.value(x) + problem.domain.penalty(x)
 
+    @compiling.at_full_precision
     def gap(self, x: Tree) -> Array:
         """``max ⟨∇f(x), x − s⟩`` over the set, or under a penalty the duality gap if it is less.
 
@@ -189,25 +191,29 @@ class Problem(Node):
     def is_valid(self) -> Array:
         return jnp.logical_and(self.objective.is_valid(), self.domain.is_valid())
 
-    @jax.jit
+    @compiling.jit
     def lipschitz(self) -> Array | None:
         """A Lipschitz constant of the gradient on the set, if the objective can find one."""
         problem = trees.cast(self, self.dtype)
         return problem.objective.lipschitz(problem.domain.reach(self.dtype))
 
-    @functools.partial(jax.jit, static_argnames="everywhere")
     def row_lipschitz(self, everywhere: bool = False) -> tuple[Array, Scalar] | None:
         """The same for each row of a finite sum, and for the term that they share."""
-        problem: Any = trees.cast(self, self.dtype)
-        return problem.objective.row_lipschitz(
-            None if everywhere else problem.domain.reach(self.dtype)
-        )
+        return _row_lipschitz(self, everywhere)
 
+    @compiling.at_full_precision
     def linearise(self, x: Tree, image: Tree = None, near: Atom = None) -> Linearisation:
         """One full gradient and one call of the oracle, whose last answer was ``near``."""
         at_x = self.objective.evaluate(x, image)
         atom, gap = gap_to(self.domain, x, at_x.gradient, near)
         return Linearisation(at_x.value, at_x.gradient, at_x.image, atom, gap)
+
+
+@functools.partial(compiling.jit, static_argnums=(1,))
+def _row_lipschitz(problem: Any, everywhere: bool) -> tuple[Array, Scalar] | None:
+    problem = trees.cast(problem, problem.dtype)
+    reach = None if everywhere else problem.domain.reach(problem.dtype)
+    return problem.objective.row_lipschitz(reach)
 
 
 def gap_to(domain: Set, x: Tree, gradient: Tree, near: Atom = None) -> tuple[Atom, Array]:

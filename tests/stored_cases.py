@@ -113,7 +113,7 @@ SECOND = {
     "preconditioned": lambda: fw.accelerated_gradient(on(fw.sets.L2Ball(6, 1)), precondition=True),
     "on_the_host": lambda: fw.pairwise(on(bounded(method="highs"))),
     "weighted_ball": lambda: fw.corrective(
-        on(fw.sets.L1Ball(6, 2, weights=2 + A[1], positive=True))
+        on(fw.sets.L1Ball(6, 9, weights=2 + A[1], positive=True))
     ),
     "weighted_penalty": lambda: on(fw.sets.L1Penalty(6, 0.01 * (2 + A[1]))),
     "least_holdings": lambda: on(fw.sets.CappedSimplex(np.ones(6), 1, lower=-0.2)),

@@ -107,12 +107,3 @@ def cpu_options(tuning: Tuning) -> dict[str, str | bool | int]:
         skipped += ["while-loop-invariant-code-motion", "simplify-while-loops"]
         options["xla_backend_optimization_level"] = 0
     return options | ({"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {})
-
-
-@functools.cache
-def compiled(
-    function: Callable[..., Any], tuning: Tuning | None, static_argnums: tuple[int, ...] = ()
-) -> Any:
-    """``jax.jit(function)``, with the options of ``tuning`` unless that is None."""
-    options = None if tuning is None else cpu_options(tuning)
-    return jax.jit(function, static_argnums=static_argnums, compiler_options=options)

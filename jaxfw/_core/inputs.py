@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxfw._core import devices, trees
+from jaxfw._core import compiling, devices, trees
 from jaxfw._core.aliases import DType, Numbers
 from jaxfw._core.trees import Tree
 
@@ -115,7 +115,7 @@ def as_floats(value: object, name: str, dtype: DTypeLike | None = None, shift: A
     return to_device(owned) if owned.ndim else owned  # A compiled call moves a scalar faster.
 
 
-@jax.jit
+@compiling.jit
 def _all_finite(array: Array) -> Array:
     if array.nbytes <= _COPY_BYTES:
         return jnp.all(jnp.isfinite(array))

@@ -17,7 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 from jax.interpreters import ad, batching, mlir
 
-from jaxfw._core import closures, control, reductions, trees
+from jaxfw._core import closures, compiling, control, reductions, trees
 from jaxfw._core.aliases import Scalar
 from jaxfw._core.chunked_vmap import in_chunks
 from jaxfw._core.trees import Tree
@@ -94,6 +94,7 @@ def differentiable(problem: Problem, result: Result) -> Result:
     return result.replace(x=x, value=value, intercept=intercept, state=state)
 
 
+@compiling.at_full_precision
 def _tangent(evaluate: _Evaluate, numbers: _Numbers, solved: _Solved, changes: _Numbers) -> _Answer:
     differentiability, kind = faces.differentiability(numbers.domain), numbers.domain.kind
     if differentiability == Differentiability.NONE and _moving((changes.domain, changes.of_oracle)):

@@ -92,11 +92,6 @@ def _in_order(x: Array, pools: Array, weights: Array, domain: Ordered, z: Array)
     )
 
 
-def _pinv(matrix: Array) -> Array:
-    with jax.default_matmul_precision("highest"):
-        return jnp.linalg.pinv(matrix)
-
-
 @face_map.register
 def _of_hull(domain: ConvexHull, kkt: KKTPoint) -> FaceMap:
     """The face has every vertex that ties for the best, whichever of them the solver used."""
@@ -107,7 +102,9 @@ def _of_hull(domain: ConvexHull, kkt: KKTPoint) -> FaceMap:
     extents = jnp.max(jnp.abs(offsets), axis=0)
     spanning, pivots = _spanning(offsets, kkt.x - rows[first], extents, kkt)
     units = jnp.where(pivots, share(jnp.ones_like(extents), extents), 0)
-    inverse = units[:, None] * _pinv(jnp.where(spanning[:, None], offsets * units[None], 0))
+    inverse = units[:, None] * jnp.linalg.pinv(
+        jnp.where(spanning[:, None], offsets * units[None], 0)
+    )
     inverse = jnp.where(spanning[None], inverse, 0)
     at_first = jax.nn.one_hot(first, len(rows), dtype=rows.dtype)
     to_weights = inverse - jnp.outer(jnp.sum(inverse, axis=1), at_first)
@@ -156,7 +153,9 @@ def _of_birkhoff(domain: Birkhoff, kkt: KKTPoint) -> FaceMap:
     push = jnp.min(kkt.rate) * (kkt.gradient - of_rows[:, None] - of_columns[None])
     free = (kkt.x - push > rounding(jnp.ones_like(kkt.x))).astype(kkt.x.dtype)
     rows, columns = jnp.diag(jnp.sum(free, axis=1)), jnp.diag(jnp.sum(free, axis=0))
-    return Partial(_in_birkhoff, kkt.x, free, _pinv(jnp.block([[rows, free], [free.T, columns]])))
+    return Partial(
+        _in_birkhoff, kkt.x, free, jnp.linalg.pinv(jnp.block([[rows, free], [free.T, columns]]))
+    )
 
 
 def _in_birkhoff(x: Array, free: Array, inverse: Array, domain: Birkhoff, z: Array) -> Array:

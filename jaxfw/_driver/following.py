@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfw._core import closures, devices, trees
+from jaxfw._core import closures, compiling, devices, trees
 from jaxfw._core.trees import Node, static
 from jaxfw._driver import loop
 from jaxfw._driver.host import tuning_for
@@ -120,7 +120,7 @@ class Follower:
         method = None if isinstance(self.first, Solver) else self.solver.replace(problem=None)
         padded = np.resize(strides, LONGEST).astype(self.solver.problem.dtype)
         trail, began = self._trail or self.goes_on_from(None), time.perf_counter()
-        follow = devices.compiled(_follow, tuning_for(self.solver), (6,))
+        follow = compiling.Jitted(_follow, (6,), tuning_for(self.solver))
         given = (family, method, trail, padded, np.int32(len(built)), self.limits, self.capacity)
         self._trail, *rest = follow(*given)
         stack, count, is_full = jax.tree.map(np.asarray, rest)

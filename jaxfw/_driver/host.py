@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxfw._core import devices, extras, trees
+from jaxfw._core import compiling, devices, extras, trees
 from jaxfw._driver import loop
 from jaxfw._driver.loop import Pause, Run
 from jaxfw._driver.stopping import RUNNING, Limits
@@ -123,7 +123,7 @@ class HostLoop:
 
     def _advance(self, run: Run, limits: Limits, pause: Pause) -> Run:
         solver = self.solver
-        advance = devices.compiled(loop.advance, tuning_for(solver, run.state))
+        advance = compiling.Jitted(loop.advance, (), tuning_for(solver, run.state))
         steps, checks = np.int32(pause.steps), np.int32(pause.checks)
         return advance(solver, run, self.key, limits, Pause(steps, checks, pause.may_grow))
 

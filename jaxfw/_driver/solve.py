@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxfw._core import closures, devices, inputs, memory, trees
+from jaxfw._core import closures, compiling, devices, inputs, memory, trees
 from jaxfw._core.aliases import DType, Numbers
 from jaxfw._core.chunked_vmap import in_chunks
 from jaxfw._core.trees import Tree
@@ -152,7 +152,7 @@ def solve_with(
             own, start = devices.left_to_xla((solver, origin))
             capacity = max(solver.storage.first_capacity, _capacity_of(warm_start))
             tuning = tuning_for(own) if is_outermost else None
-            run = devices.compiled(_first_run, tuning, (2, 3))(own, start, capacity, size)
+            run = compiling.Jitted(_first_run, (2, 3), tuning)(own, start, capacity, size)
             first = run.state
             if not start.reads_traced(own, first):
                 inputs.require(x0 is None or first.feasible_start, OUTSIDE)
@@ -167,8 +167,8 @@ def solve_with(
     for name, is_on in on_host.items():
         inputs.require(not is_on, f"{name} does not work under jit, vmap or grad. Leave it out.")
     capacity = max(solver.storage.fixed_capacity, _capacity_of(warm_start))
-    whole = functools.partial(_solve_traced, capacity=capacity, history_size=size)
-    return devices.call_traced(whole, schedule.resumed_by(solver), origin, key, limits)
+    given = (schedule.resumed_by(solver), origin, key, limits)
+    return devices.call_traced(lambda *own: _solve_traced(*own, capacity, size), *given)
 
 
 class _Origin(trees.Node):
@@ -196,7 +196,7 @@ def _first_run(solver: Solver, origin: _Origin, capacity: int, history_size: int
     return loop.first_run(solver, origin.first_state(solver, capacity), history_size)
 
 
-@functools.partial(jax.jit, static_argnames=("capacity", "history_size"))
+@functools.partial(compiling.jit, static_argnums=(4, 5))
 def _solve_traced(
     schedule: Schedule,
     origin: _Origin,
@@ -217,7 +217,7 @@ def _solve_traced(
     return implicit.differentiable(solver.problem, whole)
 
 
-@jax.jit
+@compiling.jit
 def _survives(solver: Solver, old: Start) -> Array:
     return trees.cast(solver, solver.problem.dtype).storage.can_use(old)
 
@@ -303,7 +303,7 @@ def _owner(given: Problem | Solver, state: State) -> Solver:
     )
 
 
-@jax.jit
+@compiling.jit
 def _revalidate(solver: Solver, state: State) -> State:
     solver = base.matching(solver, state)
     return solver.resume(base.marked_if_outside(solver, state, Start(state.x, state.active)))

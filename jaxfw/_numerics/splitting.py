@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -37,8 +36,7 @@ def minimise_by_splitting(
         (2, n) points of the set: the splitting's, and one plain step, which surely descends.
     """
     eps, roots = trees.epsilon(x), jnp.sqrt(metric)
-    with jax.default_matmul_precision("highest"):
-        curvatures, axes = jnp.linalg.eigh(hessian / roots[:, None] / roots[None])
+    curvatures, axes = jnp.linalg.eigh(hessian / roots[:, None] / roots[None])
     curvatures = jnp.abs(curvatures)
     stiffest = jnp.maximum(jnp.max(curvatures), eps)
     rounding = 4 * eps * trees.norm(roots * x)

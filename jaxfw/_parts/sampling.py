@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfw._core import control, trees
+from jaxfw._core import compiling, control, trees
 from jaxfw._core.aliases import DType
 from jaxfw._core.trees import UNCHECKED, Node, Tree
 from jaxfw._numerics.matrices import Directions, HessianSample
@@ -91,7 +91,7 @@ class Weighted(Sampler):
         return rows, self.factors.at[rows].get(**UNCHECKED)
 
 
-@jax.jit
+@compiling.jit
 def _alias_table(weights: Array) -> tuple[Array, Array, Array]:
     """Lay the light rows' deficits end to end beside the heavy rows' surpluses.
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfw._core import inputs, reductions, trees
+from jaxfw._core import compiling, inputs, reductions, trees
 from jaxfw._core.aliases import DType, Numbers
 from jaxfw._core.trees import Node, Tree, matmul, static
 from jaxfw.applications.svm import Predictor, SVMDual, as_weight, name_labels, number_labels
@@ -107,7 +107,7 @@ class Labeller(Predictor):
         return [path[:length] for path, length in zip(paths, lengths, strict=True)]
 
 
-@jax.jit
+@compiling.jit
 def _decode(weights: dict[str, Array], sequences: _Sequences) -> Array:
     emission = jnp.vstack([weights["emission"].T, *(weights[mark] for mark in _MARKS)])
     costs = -matmul(sequences.features, emission)

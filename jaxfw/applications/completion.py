@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfw._core import devices, inputs, trees
+from jaxfw._core import compiling, devices, inputs, trees
 from jaxfw._core.aliases import DType, MatrixLike, Numbers
 from jaxfw._core.trees import Node
 from jaxfw._numerics import matrices
@@ -163,7 +163,7 @@ def _as_indices(given: Numbers, name: str, count: int) -> Any:
     return indices
 
 
-@jax.jit
+@compiling.jit
 def _entries(model: LowRankModel, rows: Array, columns: Array) -> Array:
     def entry(place: tuple[Array, Array]) -> Array:
         left, right = (
@@ -209,7 +209,7 @@ def low_rank_model(problem: Problem, result: Any) -> LowRankModel:
         "result is from another problem. Pass the one that was solved.",
     )
     tuning = devices.Tuning(is_small=True, scatters=True) if devices.is_outermost() else None
-    model, fits = devices.compiled(_decomposed, tuning)(problem.domain, active, result.x)
+    model, fits = compiling.Jitted(_decomposed, (), tuning)(problem.domain, active, result.x)
     if trees.is_traced(model):
         values = _without_derivative(model.singular_values, result.x)
         return model.replace(singular_values=jnp.where(fits, values, jnp.nan))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfw._core import inputs, reductions, trees
+from jaxfw._core import compiling, inputs, reductions, trees
 from jaxfw._core.aliases import DType, Numbers
 from jaxfw._core.closures import Watched
 from jaxfw._core.trees import Node, Tree, static
@@ -81,7 +81,7 @@ def svm_model(problem: Problem, x: Any) -> SVMModel:
     return _model(problem, problem.as_point(x))
 
 
-@jax.jit
+@compiling.jit
 def _model(problem: Problem, x: Tree) -> SVMModel:
     problem = trees.cast(problem, problem.dtype)
     local = model_of(problem).linearise(x)

@@ -3,12 +3,11 @@
 from types import ModuleType
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfw._core import inputs, labelled, trees
+from jaxfw._core import compiling, inputs, labelled, trees
 from jaxfw._core.aliases import DType, Numbers
 from jaxfw._core.trees import Node
 from jaxfw.objectives.totals import OfTotals
@@ -171,7 +170,7 @@ def traffic_report(problem: Problem, result: Any) -> TrafficReport:
     return _report(problem, problem.as_point(getattr(result, "x", result), "result"))
 
 
-@jax.jit
+@compiling.jit
 def _report(problem: Any, x: Array) -> TrafficReport:
     problem = trees.cast(problem, x.dtype)
     totals, demand = problem.objective.image(x), problem.domain.demand

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfw._core import trees
+from jaxfw._core import compiling, trees
 from jaxfw._core.aliases import DType, Scalar
 from jaxfw._core.trees import UNCHECKED, static
 from jaxfw._numerics import matrices
@@ -291,7 +291,7 @@ class LinearModel(Sum):
     def excess(self, x: Array, image: Array) -> Array | None:
         return self.dual_excess(x, image, 0.0)
 
-    @functools.partial(jax.jit, static_argnums=1)
+    @functools.partial(compiling.jit, static_argnums=(1,))
     def excess_at_origin(self, shape: tuple[int, ...]) -> Array | None:
         return self.excess(jnp.zeros(shape, self.dtype), self.image_of_origin())
 

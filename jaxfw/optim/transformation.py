@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfw._core import inputs, trees
+from jaxfw._core import compiling, inputs, trees
 from jaxfw._core.aliases import Flag, Numbers
 from jaxfw._core.trees import Tree
 from jaxfw._parts.in_face import FaceSteps
@@ -77,6 +77,7 @@ def frank_wolfe(
         below = trees.is_traced(momentum) or float(momentum) < 1
         inputs.require(below, "momentum must be below 1, such as 0.9.")
 
+    @compiling.at_full_precision
     def init(params: Tree) -> FrankWolfeState:
         feasible = jnp.bool_(True)
         for leaf in matched(params, constraints):
@@ -85,6 +86,7 @@ def frank_wolfe(
         mean = None if momentum is None else jax.tree.map(jnp.zeros_like, params)
         return FrankWolfeState(jnp.int32(0), mean, jnp.float32(jnp.inf), feasible)
 
+    @compiling.at_full_precision
     def update(
         updates: Tree, state: Any, params: Tree = None, **extra_args: Any
     ) -> tuple[Tree, FrankWolfeState]:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import jax
 
-from jaxfw._core import trees
+from jaxfw._core import compiling, trees
 from jaxfw._core.trees import Tree
 from jaxfw._parts.in_face import FaceSteps
 from jaxfw.objectives.quadratics import Quadratic
@@ -132,6 +132,6 @@ def _has_second_derivative(problem: Problem) -> bool:
     return True
 
 
-@jax.jit
+@compiling.jit
 def _second_derivative(problem: Problem, x: Tree) -> Tree:
     return jax.vjp(trees.cast(problem.objective, trees.dtype_of(x)).gradient_at, x)[1](x)

@@ -5,11 +5,10 @@ import functools
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfw._core import inputs, memory, reductions, trees
+from jaxfw._core import compiling, inputs, memory, reductions, trees
 from jaxfw._core.aliases import Count, DType
 from jaxfw._core.trees import Node, Tree, static
 from jaxfw._parts import starts
@@ -82,7 +81,7 @@ class Solver(Node, Generic[StateT]):
         inputs.require(x0 is None or trees.is_traced(state) or state.feasible_start, OUTSIDE)
         return state
 
-    @jax.jit
+    @compiling.jit
     def step(self, state: StateT, key: Array | None = None) -> StateT:
         """The state one step later. Methods that do not sample ignore ``key``."""
         return matching(self, state).advance(state, key)
@@ -175,7 +174,7 @@ def blank_state(solver: Solver[StateT], dtype: DType, capacity: int | None) -> S
     return _begin.eval_shape(solver, None, None, dtype, capacity, False)
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+@functools.partial(compiling.jit, static_argnums=(3, 4, 5))
 def _begin(
     solver: Solver, x0: Tree, old: Start | None, dtype: DType, capacity: int | None, picks: bool
 ) -> State:

@@ -4,13 +4,14 @@ The intercept absorbs them, so the problem stays the same. Left in, a column of 
 would lose its digits to cancellation in every product.
 """
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfw._core import inputs, trees
+from jaxfw._core import compiling, inputs, trees
 from jaxfw._core.aliases import DType
 
 _SAMPLED_ROWS = 1024  # Any shift near the mean will do, and so costs no pass over the data.
@@ -59,7 +60,7 @@ def centred(
     return inputs.as_floats(shifted, name, dtype), centre
 
 
-@jax.jit(static_argnums=1)
+@functools.partial(compiling.jit, static_argnums=(1,))
 def _centred_on_device(array: Any, dtype: DType, rows: Rows) -> tuple[Any, Any]:
     centre = centre_of(array, rows)
     return jnp.asarray(array.astype(centre.dtype) - centre[None], dtype), centre.astype(dtype)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfw._core import control, devices, trees
+from jaxfw._core import compiling, control, devices, trees
 from jaxfw._numerics.curvature import positive
 from jaxfw._numerics.programs import highs, principal, rows, simplex
 from jaxfw._numerics.programs.conjugate import Curved
@@ -23,7 +23,7 @@ def survey_of(given: Constraints, kept: np.ndarray | None, on_host: bool) -> Sur
     """Call it on concrete numbers only outside any trace."""
     is_brief = not trees.is_traced(given) and (on_host or trees.size(given) <= _FEW_NUMBERS)
     tuning = devices.Tuning(is_small=True, is_brief=True) if is_brief else None
-    return devices.compiled(_survey, tuning, (2,))(given, kept, on_host)
+    return compiling.Jitted(_survey, (2,), tuning)(given, kept, on_host)
 
 
 def _survey(given: Constraints, kept: Array | None, on_host: bool) -> Survey:
@@ -38,7 +38,7 @@ def _survey(given: Constraints, kept: Array | None, on_host: bool) -> Survey:
     return found.replace(outcome=jnp.where(is_finite, outcome, int(Outcome.UNFINISHED)))
 
 
-@functools.partial(jax.jit, static_argnames=("on_host", "slack"))
+@functools.partial(compiling.jit, static_argnums=(4, 5))
 def best_vertex(
     given: Constraints, survey: Survey, g: Array, near: Array | None, on_host: bool, slack: float
 ) -> tuple[Array, Array]:
@@ -61,7 +61,7 @@ def best_vertex(
     return jnp.where(jnp.isfinite(size), u * units, jnp.nan), size * error
 
 
-@jax.jit
+@compiling.jit
 def duality_gap(
     survey: Survey, x: Array, g: Array, multipliers: Multipliers | None
 ) -> tuple[Array, Array]:
@@ -83,7 +83,7 @@ class Landing(NamedTuple):
     reduced_costs: Array
 
 
-@jax.jit
+@compiling.jit
 def scaled_step(survey: Survey, x: Array, g: Array, metric: Array, terms: Array) -> Landing:
     """``terms`` are the sizes of what each entry of g is a sum of."""
     form = survey.form.replace(matrix=rows.dense(survey.form.matrix))
@@ -98,7 +98,7 @@ def scaled_step(survey: Survey, x: Array, g: Array, metric: Array, terms: Array)
     return Landing(target, found, found.multipliers(slopes).reduced_costs(form, slopes))
 
 
-@jax.jit
+@compiling.jit
 def model_minimum(survey: Survey, x: Array, g: Array, hessian: Array) -> tuple[Array, Multipliers]:
     """Where a quadratic model at x is least, or else x, and the rows' multipliers there."""
     form, p, units = survey.form, survey.form.p, survey.form.x_units

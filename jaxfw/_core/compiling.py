@@ -1,0 +1,114 @@
+"""The library's ``jit``. It traces at full precision, and keeps only so many programs."""
+
+import functools
+import pathlib
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxfw._core import devices
+
+Given = ParamSpec("Given")
+Out = TypeVar("Out")
+
+# A solve has two to five programs, of a few megabytes each. A trace alone is far smaller.
+_MOST_PROGRAMS, _MOST_TRACES = 96, 256
+_FEWEST_PROGRAMS = 12  # With fewer, one solve could push out its own.
+
+# Each is in order of last use.
+_programs: dict[Hashable, Any] = {}
+_traces: dict[Hashable, Any] = {}
+_lock = threading.Lock()
+
+
+def at_full_precision(function: Callable[Given, Out]) -> Callable[Given, Out]:
+    """It reaches a user's code too. An accelerator rounds the operands of a product by default."""
+
+    @functools.wraps(function)
+    def precise(*args: Given.args, **options: Given.kwargs) -> Out:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **options)
+
+    return precise
+
+
+class Jitted:
+    """``jax.jit(function)``, with the options of ``tuning`` unless that is None.
+
+    JAX keeps a function's programs for as long as the function lives. So each shape of arguments
+    gets a function of its own, and the one that was used longest ago is dropped.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        static_argnums: tuple[int, ...] = (),
+        tuning: devices.Tuning | None = None,
+    ) -> None:
+        self._function, self._static, self._tuning = function, static_argnums, tuning
+
+    def __call__(self, *args: Any, **named: Any) -> Any:
+        key = self._key(args, named)
+        try:
+            return self._kept(key)(*args, **named)
+        except Exception:
+            if self._tuning is None or _are_known(devices.cpu_options(self._tuning)):
+                raise
+        # The options only bear on speed, and a later XLA may have dropped one.
+        return self._kept(key, is_tuned=False)(*args, **named)
+
+    def eval_shape(self, *args: Any, **named: Any) -> Any:
+        return self._kept(self._key(args, named)).eval_shape(*args, **named)
+
+    def _key(self, args: tuple[Any, ...], named: dict[str, Any]) -> Hashable:
+        dynamic = [u for place, u in enumerate(args) if place not in self._static]
+        leaves, structure = jax.tree.flatten((dynamic, named))
+        shapes = tuple([(getattr(u, "shape", ()), getattr(u, "dtype", None)) for u in leaves])
+        return self._function, self._tuning, structure, shapes, *(args[i] for i in self._static)
+
+    def _kept(self, key: Hashable, is_tuned: bool = True) -> Any:
+        kept = _programs if devices.is_outermost() else _traces
+        with _lock:
+            if (found := kept.pop(key, None)) is None or not is_tuned:
+                room = _room_for_programs() if kept is _programs else _MOST_TRACES
+                while len(kept) >= room:
+                    kept.pop(next(iter(kept))).clear_cache()
+                options = devices.cpu_options(self._tuning) if self._tuning and is_tuned else None
+                precise = at_full_precision(self._function)
+                found = jax.jit(precise, static_argnums=self._static, compiler_options=options)
+            kept[key] = found
+        return found
+
+
+def jit(function: Callable[..., Any], static_argnums: tuple[int, ...] = ()) -> Any:
+    """``Jitted`` as a decorator, which a method can take too."""
+    jitted = Jitted(function, static_argnums)
+    plain = jax.jit(at_full_precision(function), static_argnums=static_argnums)
+
+    @functools.wraps(function)
+    def call(*args: Any, **named: Any) -> Any:
+        return jitted(*args, **named)
+
+    vars(call).update(eval_shape=jitted.eval_shape, lower=plain.lower, trace=plain.trace)
+    return call
+
+
+def _are_known(options: dict[str, Any]) -> bool:
+    try:
+        jax.jit(jnp.negative, compiler_options=options).lower(1.0).compile()
+    except Exception:  # Its type has changed between versions of JAX.
+        return False
+    return True
+
+
+def _room_for_programs() -> int:
+    """Each kernel takes mapped regions, and Linux ends a process that has used all of its own."""
+    try:
+        allowed = int(pathlib.Path("/proc/sys/vm/max_map_count").read_bytes())
+        used = pathlib.Path("/proc/self/maps").read_bytes().count(b"\n")
+    except (OSError, ValueError):
+        return _MOST_PROGRAMS
+    return _MOST_PROGRAMS if 2 * used < allowed else max(3 * len(_programs) // 4, _FEWEST_PROGRAMS)
