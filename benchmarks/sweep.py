@@ -1,15 +1,17 @@
 """Solve harsh problems with every default, and judge the answers against Clarabel.
 
 Each pair of a set and an objective is solved as drawn, with its columns in units from 1e-3 to 1e6,
-and after each change that must leave the answer as it is.
+and after each change that must leave the answer as it is. ``large_sweep`` is the second part.
 """
 
 import argparse
 import dataclasses
 import functools
 import itertools
+import os
 import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -18,11 +20,12 @@ import numpy as np
 from scipy import optimize, special
 
 import jaxfw as fw
-from benchmarks import conic, measure
+from benchmarks import conic, large_sweep, measure
+from benchmarks.outcome import Outcome
 
 SIDE, ROWS = 3, 60
-WRONG = 0.01  # Above the optimum, as a share of it.
-LEAST_CONVERGED = {"float32": 0.95, "float64": 0.99}
+LEAST_CONVERGED = {"float32": 0.99, "float64": 0.999}  # In the first part.
+PARTS = ("small", "large")
 CALLS = ("direct", "jit")
 CHANGES = ("none", "permuted", "rescaled", "widened", "scaled", "shifted", "units", "collinear")
 OBJECTIVES = (
@@ -281,28 +284,6 @@ def draw(domain: Domain, objective: str, change: str, seed: int, side: int) -> I
     return dataclasses.replace(own, A=A, numbers=numbers)
 
 
-@dataclasses.dataclass(frozen=True)
-class Outcome:
-    label: str
-    status: fw.Status
-    steps: int
-    error: float  # As a share of the optimum.
-    gap: float  # Likewise.
-    rounding: float
-
-    @property
-    def converged(self) -> bool:
-        return self.status == fw.Status.CONVERGED
-
-    @property
-    def is_wrong(self) -> bool:
-        return self.converged and not self.error <= WRONG
-
-    @property
-    def is_false_gap(self) -> bool:
-        return self.gap + self.rounding < self.error
-
-
 def outcomes(
     name: str, objective: str, dtype: Any, traced: bool, seeds: range, side: int = SIDE
 ) -> Iterator[Outcome]:
@@ -350,7 +331,8 @@ def outcomes(
             int(result.steps),
             (value - best) / size,
             float(result.gap) / own.factor / size,
-            max(64 * float(np.finfo(dtype).eps), 1e-9) * terms,
+            np.dtype(dtype).name,
+            terms,
         )
 
 
@@ -369,46 +351,54 @@ def run_set(name: str, objectives: list[str], *options: Any) -> list[Outcome]:
     return [own for objective in objectives for own in run_pair(name, objective, *options)]
 
 
+def run_part(part: str, dtype: str, traced: bool, given: argparse.Namespace) -> list[Outcome]:
+    if part == "large":
+        cases = [own for own in large_sweep.CASES if own[0] in given.sets or not given.sets]
+        jobs = [(large_sweep.run_case, own, dtype, traced, given.large_seeds) for own in cases]
+    else:
+        names = [name for name in domains(SIDE) if name in given.sets or not given.sets]
+        options = (given.objectives, dtype, traced, given.seeds, given.side)
+        jobs = [(run_set, name, *options) for name in names]
+    # The programs of our own jit are JAX's to keep, and a process can hold only so many.
+    with ThreadPoolExecutor(given.processes) as pool:
+        return sum(pool.map(lambda job: measure.in_new_process(*job), jobs), [])
+
+
 def main() -> None:
+    names = list(dict.fromkeys([*domains(SIDE), *(own[0] for own in large_sweep.CASES)]))
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sets", nargs="*", help=f"of {', '.join(domains(SIDE))}")
-    parser.add_argument("--objectives", nargs="+", choices=OBJECTIVES, default=OBJECTIVES)
+    parser.add_argument("sets", nargs="*", help=f"of {', '.join(names)}")
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--dtypes", nargs="+", choices=LEAST_CONVERGED, default=LEAST_CONVERGED)
     parser.add_argument("--calls", nargs="+", choices=CALLS, default=CALLS)
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--side", type=int, default=SIDE, help="x has side² entries")
+    parser.add_argument("--processes", type=int, default=os.cpu_count())
+    parser.add_argument("--large-seeds", type=int, default=1)
+    small = parser.add_argument_group("the small part")
+    small.add_argument("--objectives", nargs="+", choices=OBJECTIVES, default=OBJECTIVES)
+    small.add_argument("--seeds", type=int, default=3)
+    small.add_argument("--side", type=int, default=SIDE, help="x has side² entries")
     given = measure.parse(parser)
-    if unknown := set(given.sets) - set(domains(SIDE)):
+    if unknown := set(given.sets) - set(names):
         parser.error(f"there is no set {', '.join(unknown)}.")
 
     measure.print_setting("clarabel")
-    measure.print_header(
-        "dtype", "call", "problems", "converged", "wrong", "false gaps", "worst error"
-    )
+    columns = ("problems", "converged", "runs cut short", "wrong", "false gaps", "worst error")
+    measure.print_header("part", "dtype", "call", *columns)
     faults, is_met = [], True
-    for dtype, call in itertools.product(given.dtypes, given.calls):
-        options = (given.objectives, dtype, call == "jit", given.seeds, given.side)
-        # A process can hold only so many compiled kernels.
-        names = given.sets or domains(SIDE)
-        found = [own for name in names for own in measure.in_new_process(run_set, name, *options)]
-        errors = [own.error for own in found if own.converged]
+    for part, dtype, call in itertools.product(given.parts, given.dtypes, given.calls):
+        if not (found := run_part(part, dtype, call == "jit", given)):
+            continue
+        errors, cut = [u.error for u in found if u.converged], sum(u.is_cut for u in found)
         wrong, false = sum(own.is_wrong for own in found), sum(own.is_false_gap for own in found)
-        share = len(errors) / len(found)
-        measure.print_row(
-            dtype,
-            call,
-            f"{len(found):,}",
-            f"{100 * share:.1f} %",
-            wrong,
-            false,
-            f"{max(errors, default=0):.0e}",
-        )
-        is_met &= not wrong and not false and share >= LEAST_CONVERGED[dtype]
+        share, worst = len(errors) / (len(found) - cut), max(errors, default=0)
+        counts = (f"{len(found) - cut:,}", f"{100 * share:.1f} %", cut, wrong, false)
+        measure.print_row(part, dtype, call, *counts, f"{worst:.0e}")
+        is_met &= not wrong and not false
+        is_met &= part == "large" or round(share, 3) >= LEAST_CONVERGED[dtype]
         faults += [
-            f"{dtype}, {call}, {own.label}: {own.status.name} after {own.steps} steps, "
-            f"error {own.error:.1e}, gap {own.gap:.1e}"
+            f"{call}, {own}"
             for own in found
-            if own.is_wrong or own.is_false_gap or not own.converged
+            if own.is_wrong or own.is_false_gap or not (own.converged or own.is_cut)
         ]
     print("", *faults, sep="\n")
     raise SystemExit(not is_met)

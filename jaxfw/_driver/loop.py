@@ -1,6 +1,5 @@
 """The one loop: step until a check is due, certify, and decide whether to go on."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfw._core import control
+from jaxfw._core import control, reductions, trees
 from jaxfw._core.aliases import Flag
-from jaxfw._core.trees import Node
+from jaxfw._core.trees import Node, Tree
 from jaxfw._driver import optimality
 from jaxfw._driver.recorder import Recorder
 from jaxfw._driver.stopping import RUNNING, Limits, Progress, first_true, passes_milestone
@@ -22,10 +21,12 @@ from jaxfw.solvers.state import State
 
 
 class Check(Node):
-    """What the latest certificate showed."""
+    """What the latest certificate showed. One that is not finite changes only the status."""
 
     steps: Array  # In this call. Negative before the first.
     status: Array
+    x: Tree
+    move: Array  # The most that an entry moved since the one before, under the default rule.
     value: Array
     gap: Array  # With free variables, the modified gap.
     stationarity: Array
@@ -59,18 +60,21 @@ def first_run(solver: Solver, state: State, history_size: int) -> Run:
     fields: dict[str, Any] = {
         "steps": before,
         "status": running,
+        "x": state.x,
         "intercept": unknown if solver.problem.objective.fits_intercept else None,
-        "progress": Progress(unknown, unknown, zero),  # type: ignore[arg-type]
+        "progress": Progress(unknown, unknown, zero, zero),  # type: ignore[arg-type]
         "is_full": np.asarray(False),
         "recorder": Recorder.empty(history_size, dtype) if history_size else None,
     }
-    measures = dict.fromkeys(("value", "gap", "stationarity", "tolerance"), unknown)
+    measures = dict.fromkeys(("move", "value", "gap", "stationarity", "tolerance"), unknown)
     return Run(state, zero, Check(**fields, **measures))  # type: ignore[arg-type]
 
 
 def handed_over(run: Run, state: State) -> Run:
     """The run, going on from another method's state or with more room."""
     progress = run.check.progress.replace(steps=run.steps)
+    if type(state) is not type(run.state):
+        progress = progress.replace(began=run.steps)
     fresh = {"status": np.int32(RUNNING), "is_full": np.asarray(False), "progress": progress}
     return run.replace(state=state, check=run.check.replace(**fresh))
 
@@ -141,7 +145,10 @@ def advance(
         has_room = ~(may_grow & run.check.is_full)
         return running & has_room & (checks < pause.checks) & before_pause(run.steps)
 
-    return lax.while_loop(goes_on, stretch, (run, jnp.int32(0)))[0]
+    run = lax.while_loop(goes_on, stretch, (run, jnp.int32(0)))[0]
+    # A warm start can then go on from the last finite point.
+    x = trees.where(run.check.status == int(Status.NON_FINITE), run.check.x, run.state.x)
+    return run.replace(state=run.state.replace(x=x))
 
 
 def run_traced(schedule: Schedule, run: Run, key: Array | None, limits: Limits) -> Run:
@@ -173,7 +180,10 @@ def _check(
     sound = valid & state.feasible_start
     gap = jnp.where(sound, problem.certified_gap(x, local), jnp.inf)
     tolerance = limits.threshold(value, state.scale)
-    progress = last.progress.after(value, gap, steps, state.scale)
+    terms, move = state.scale, last.move
+    if limits.is_default and local.gradient is not None:  # A wide set inflates the scale.
+        terms = jnp.minimum(terms, reductions.dot_and_size(local.gradient, x)[1])
+    progress = last.progress.after(value, gap, steps, terms)
     stalled = progress.has_stalled(steps, state.scale, budget.patience(state), budget.is_stochastic)
     spent, finite = steps >= limits.max_steps, jnp.isfinite(value + gap)
     converged = gap <= tolerance
@@ -183,15 +193,18 @@ def _check(
         since = state.steps - (steps - last.steps)
         ripe = passes_milestone(since, state.steps) & (converged | idle)
         given = (last.steps < 0) & ((state.steps > 0) | (2 * gap < state.scale))
+        is_still = jnp.bool_(False)
+        if budget.takes_newton_steps:  # Until x is still, a step costs less than the rule.
+            has_stepped = steps > jnp.maximum(last.steps, 0)
+            move, is_still = optimality.latest_move(x, last.x, last.move, has_stepped)
+            ripe = is_still & (converged | idle)
         worth = (ripe | given | stalled | spent | (gap == 0)) & finite & (last.status == RUNNING)
-        rule = functools.partial(
-            optimality.is_answer,
-            takes_newton_steps=budget.takes_newton_steps,
-            is_last=stalled | (spent & converged),
-            has_successor=limits.has_successor and budget.takes_newton_steps,
-            has_shrunk=converged,
-        )
-        converged = control.when(worth, lambda: rule(problem, x, local, gap), jnp.bool_(False))
+
+        def is_answer() -> Array:
+            own = (problem, x, local, gap, budget)
+            return optimality.is_answer(*own, is_still=is_still, has_stalled=stalled)
+
+        converged = control.when(worth, is_answer, jnp.bool_(False))
         if local.gradient is not None and not problem.domain.has_free:
             gap = control.when(
                 converged | stalled,
@@ -199,6 +212,15 @@ def _check(
                 gap,
             )
         tolerance = jnp.where(converged, jnp.maximum(tolerance, gap), tolerance)
+    measures = {
+        "x": x,
+        "value": value,
+        "gap": gap,
+        "stationarity": jnp.where(sound, solver.stationarity(x, local.replace(gap=gap)), jnp.inf),
+        "tolerance": tolerance,
+        "intercept": problem.objective.intercept_for(x, local.image),
+    }
+    before = {name: getattr(last, name) for name in measures}
     return Check(
         steps=steps,
         status=first_true(
@@ -210,21 +232,18 @@ def _check(
             (stalled, Status.STALLED),
             (spent, Status.STEP_LIMIT),
         ),
-        value=value,
-        gap=gap,
-        stationarity=jnp.where(sound, solver.stationarity(x, local.replace(gap=gap)), jnp.inf),
-        tolerance=tolerance,
-        intercept=problem.objective.intercept_for(x, local.image),
+        move=move,
         progress=progress,
         is_full=storage.is_full(state),
         recorder=last.recorder and last.recorder.record(state.steps, state.passes, value, gap),
+        **trees.where(finite | (last.steps < 0), measures, before),
     )
 
 
 def result_of(solver: Solver, run: Run, history: History | None) -> Result:
     check = run.check
     return Result(
-        solver.solution(run.state),
+        check.x,
         check.value,
         jnp.full_like(check.gap, jnp.inf) if solver.problem.domain.has_free else check.gap,
         check.stationarity,

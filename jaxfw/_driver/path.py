@@ -127,7 +127,7 @@ def _follower(first: Any, second: Any, options: dict[str, Any]) -> Follower | No
     solver = base.shaped_like(schedule.first, None)
     steps = options["max_steps"] if "max_steps" in given else schedule.max_steps
     limits = limits_for(solver.problem.dtype, options.get("tol"), options.get("rtol"), steps, NEVER)
-    return Follower.of(solver, first, second, limits.replace(has_successor=True))
+    return Follower.of(solver, first, second, limits)
 
 
 def _strides(values: np.ndarray) -> np.ndarray:

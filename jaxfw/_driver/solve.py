@@ -137,7 +137,6 @@ def solve_with(
     if check_every is None:
         check_every = 1 if history and not solver.budget.is_stochastic else NEVER
     limits, size = limits_for(dtype, tol, rtol, max_steps, check_every), _size(history, dtype)
-    limits = limits.replace(has_successor=schedule.can_switch)
     origin = _Origin(x0, Start(warm_start.x, warm_start.active) if warm_start else None, state)
 
     if warm_start and trees.shapes(warm_start.x) != trees.shapes(

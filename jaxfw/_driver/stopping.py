@@ -23,7 +23,6 @@ class Limits(Node):
     max_steps: Array
     check_every: Array
     is_default: bool = static()
-    has_successor: bool = static(default=False)  # For Newton steps that stall.
 
     def threshold(self, value: Array, scale: Array) -> Array:
         """The gap that will do, or under the default rule the gap that is worth a look."""
@@ -44,11 +43,14 @@ class Progress(Node):
     value: Array
     gap: Array
     steps: Array
+    began: Array  # The step at which the present method took over.
 
-    def after(self, value: Array, gap: Array, steps: Array, scale: Array) -> "Progress":
-        noise = value_noise(value, jnp.minimum(scale, gap))
+    def after(self, value: Array, gap: Array, steps: Array, terms: Array) -> "Progress":
+        noise = value_noise(value, jnp.minimum(terms, gap))
         better = (gap < _PROGRESS * self.gap) | (value < self.value - noise)
-        best = Progress(jnp.minimum(value, self.value), jnp.minimum(gap, self.gap), steps)
+        best = Progress(
+            jnp.minimum(value, self.value), jnp.minimum(gap, self.gap), steps, self.began
+        )
         return trees.where(better, best, self)
 
     def has_stalled(self, steps: Array, scale: Array, patience: Array | int, noisy: bool) -> Array:
@@ -57,7 +59,9 @@ class Progress(Node):
         There, a method whose steps are ``noisy`` may just be unlucky, and never counts as stalled.
         """
         near_floor = self.gap <= trees.epsilon(scale) ** (2 / 3) * (scale + jnp.abs(self.value))
-        wait = jnp.maximum(jnp.where(near_floor, 1, _FAR_PATIENCE) * patience, self.steps)
+        wait = jnp.maximum(
+            jnp.where(near_floor, 1, _FAR_PATIENCE) * patience, self.steps - self.began
+        )
         return (steps - self.steps >= wait) & (near_floor | (not noisy))
 
 

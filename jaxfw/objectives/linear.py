@@ -18,6 +18,7 @@ from jaxfw._numerics.matrices.dense import Dense
 from jaxfw.objectives import losses
 from jaxfw.objectives.base import Evaluation, Objective, Sum
 from jaxfw.objectives.losses import Observed, RowLoss
+from jaxfw.objectives.weighting import HeavyRow
 from jaxfw.sets.stacks import Blocks
 
 
@@ -46,6 +47,14 @@ class LinearModel(Sum):
     @property
     def _observed(self) -> Observed:
         return Observed(self.targets, self.weights, self.offset)
+
+    @property
+    def _heavy(self) -> HeavyRow:
+        return HeavyRow.of(self.weights if self.intercept else None)
+
+    def _slopes(self, predictions: Array) -> Array:
+        """Those of all rows, at the best intercept."""
+        return self._heavy.balanced(self._row_loss.slope(predictions, self._observed))
 
     def _magnitudes(self, predictions: Array) -> Array:
         """The size of what is summed to give each row's loss its argument."""
@@ -106,6 +115,7 @@ class LinearModel(Sum):
         return intercept if intercept is None or self.level is None else intercept + self.level
 
     def _predictions(self, image: Array) -> Array:
+        image -= self._heavy.own(image)
         intercept = self.intercept_at(image)
         return image if intercept is None else image + intercept
 
@@ -126,11 +136,11 @@ class LinearModel(Sum):
         else:
             image = self.image(x) if image is None else image
             predictions = self._predictions(image)
-            summed = self.matrix.rmatvec(self._row_loss.slope(predictions, self._observed))
+            summed = self.matrix.rmatvec(self._slopes(predictions))
         return Evaluation(self._value(x, predictions), self._gradient(x, summed), image)
 
     def slopes_along(self, x: Array, image: Array, axes: Axes) -> Array:
-        slopes = self._row_loss.slope(self._predictions(image), self._observed)
+        slopes = self._slopes(self._predictions(image))
         shared = matrices.along(axes, jax.grad(self.shared_term)(x)[None])[0]
         return self.matrix.rmatvec_axes(slopes, axes) / self.row_count + shared
 
@@ -141,14 +151,16 @@ class LinearModel(Sum):
     def differentiable_parts(self, x: Array) -> tuple[Array, Array, Array | None]:
         predictions, intercept = self.image(x), None
         if self.intercept:
+            level = self._heavy.own(predictions)
+            predictions -= level
             intercept = lax.custom_root(
                 lambda shift: jnp.sum(self._row_loss.slope(predictions + shift, self._observed)),
                 jnp.zeros((), self.dtype),
                 lambda *_: self.intercept_at(predictions),
                 lambda linear, right: right / linear(jnp.ones_like(right)),
             )
-            predictions += intercept
-        summed = self.matrix.rmatvec(self._row_loss.slope(predictions, self._observed))
+            predictions, intercept = predictions + intercept, intercept - level
+        summed = self.matrix.rmatvec(self._slopes(predictions))
         return self._value(x, predictions), self._gradient(x, summed), self._uncentred(x, intercept)
 
     def hessian(
@@ -174,7 +186,8 @@ class LinearModel(Sum):
             )
             secants = jnp.nan_to_num((after - before) / (2 * step), posinf=0)
             curvatures = jnp.where(jnp.isfinite(curvatures), curvatures, secants)
-        return jnp.maximum(curvatures, 0)
+        # Beyond this ratio a heavy row changes the Hessian by less than it would by its rounding.
+        return self._heavy.capped(jnp.maximum(curvatures, 0), trees.epsilon(curvatures) ** -0.5)
 
     def hessian_times(self, x: Array, image: Array, vector: Array) -> Array:
         weights, moved = self._row_curvatures(self._predictions(image)), self.image(vector)
@@ -185,11 +198,17 @@ class LinearModel(Sum):
 
     def curvature(self, x: Array, image: Array) -> Curvature:
         predictions = self._predictions(image)
-        curvatures = self._row_curvatures(predictions)
-        slopes = self._row_loss.slope(predictions, self._observed)
+        # The intercept takes up a heavy row, which then counts about as much as all the others.
+        own = (
+            self
+            if self.weights is None
+            else self.replace(weights=self._heavy.capped(self.weights, 1))
+        )
+        curvatures = own._row_curvatures(predictions)
+        slopes = self._row_loss.slope(predictions, own._observed)
         sizes = curvatures * self._magnitudes(predictions) + jnp.abs(slopes)
-        if self.weights is not None:  # As for repeated rows, a square counts the weight once.
-            sizes /= jnp.sqrt(jnp.where(self.weights > 0, self.weights, 1))
+        if own.weights is not None:  # As for repeated rows, a square counts the weight once.
+            sizes *= jnp.sqrt(jnp.mean(own.weights) / jnp.where(own.weights > 0, own.weights, 1))
         peak = jnp.maximum(jnp.max(sizes), jnp.finfo(x.dtype).tiny)  # Squares could overflow.
         weights = jnp.stack([curvatures, (sizes / peak) ** 2]) / self.row_count
         diagonal, squares = self.matrix.column_squares(weights).reshape(2, *x.shape)

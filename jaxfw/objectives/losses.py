@@ -100,7 +100,9 @@ class Squared(Loss):
         return (1 - share) ** 2 * self.value(z, y)
 
     def best_shift(self, z: Array, y: Array, weigh: Weigh) -> Array:
-        return jnp.mean(weigh(y - z))
+        # The second pass mends the first one's rounding, which a heavy row's weight would magnify.
+        rough = jnp.mean(weigh(y - z))
+        return rough + jnp.mean(weigh(y - z - rough))
 
 
 class Logistic(Loss):

@@ -43,7 +43,7 @@ def _model(
     if is_squared and offset is not None:
         y, shifts = _less(y, inputs.shaped_as_vector(offset, "offset", n, _EACH), dtype), None
     if is_squared and intercept:
-        targets, level = centring.centred(y, name, dtype, centring.rows_with_weight(weights, n))
+        targets, level = centring.centred(y, name, dtype, centring.rows_by_weight(weights, n))
     else:
         targets = inputs.as_floats(y, name, dtype)
     l2 = inputs.as_scalar(l2, "l2", dtype, at_least=0)

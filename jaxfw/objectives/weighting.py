@@ -1,5 +1,7 @@
 """Weights for the rows of a sum."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -38,3 +40,37 @@ def weighed(weights: Array | None, terms: Array) -> Array:
     if weights is None:
         return terms
     return weights * jnp.where((weights != 0) | jnp.isfinite(terms), terms, 0)
+
+
+class HeavyRow(NamedTuple):
+    """The row that outweighs all the others together, if there is one.
+
+    An intercept fits it almost exactly, so its residual is lost in rounding, which its weight then
+    magnifies. These methods go round that residual, and change nothing without such a row.
+    """
+
+    flags: Array | None  # (n,)
+
+    @classmethod
+    def of(cls, weights: Array | None) -> "HeavyRow":
+        # Their mean is 1, and a margin keeps rounding from flagging two.
+        return cls(None if weights is None else weights > 0.75 * len(weights))
+
+    def own(self, values: Array) -> Array | int:
+        """Its entry of ``values``, or 0."""
+        return 0 if self.flags is None else jnp.sum(jnp.where(self.flags, values, 0))
+
+    def _others(self, values: Array) -> Array:
+        return jnp.sum(jnp.where(self.flags, 0, values))  # type: ignore[arg-type]
+
+    def balanced(self, slopes: Array) -> Array:
+        """At the best intercept the slopes sum to 0, so its own follows from the others."""
+        return (
+            slopes if self.flags is None else jnp.where(self.flags, -self._others(slopes), slopes)
+        )
+
+    def capped(self, values: Array, ratio: float) -> Array:
+        """With its entry at most ``ratio`` times the others' sum."""
+        if self.flags is None:
+            return values
+        return jnp.where(self.flags, jnp.minimum(values, ratio * self._others(values)), values)

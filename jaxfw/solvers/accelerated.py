@@ -1,5 +1,6 @@
 """Accelerated proximal gradient, with backtracking and restarts."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from jaxfw._parts.line_search import Attempt, backtrack, trusted_change, value_n
 from jaxfw.objectives.base import Evaluation
 from jaxfw.objectives.linear import LinearModel
 from jaxfw.problem import Linearisation, Problem
-from jaxfw.solvers.base import Solver, Threshold, checked, require_problem
+from jaxfw.solvers.base import Budget, Solver, Threshold, checked, require_problem
 from jaxfw.solvers.descent import REFRESH_EVERY
 from jaxfw.solvers.projected import crossing_curvature, require_projection
 from jaxfw.solvers.sampled import PASSES_PER_CHECK
@@ -188,6 +189,10 @@ class Accelerated(Solver[AcceleratedState]):
     def should_certify(self, state: AcceleratedState, threshold: Threshold) -> Array:
         is_costly = self.problem.domain.has_costly_oracle
         return state.steps % (_COSTLY_CHECK_EVERY if is_costly else PASSES_PER_CHECK) == 0
+
+    @property
+    def budget(self) -> Budget[AcceleratedState]:
+        return dataclasses.replace(super().budget, takes_projected_steps=True)
 
 
 def _weighed(state: AcceleratedState, step: Tree) -> Tree:

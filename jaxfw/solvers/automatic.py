@@ -25,10 +25,12 @@ from jaxfw.solvers.in_face import in_face
 from jaxfw.solvers.low_rank import low_rank
 from jaxfw.solvers.pivoting import Pivoting, pivoting
 from jaxfw.solvers.proximal_newton import proximal_newton
-from jaxfw.solvers.schedules import Schedule, Switching
+from jaxfw.solvers.schedules import NEVER, Escalating, Schedule, Switching
 from jaxfw.solvers.storage import stores_weights
 
 _FEW_ENTRIES = 64  # Operator splitting factors the whole Hessian.
+_MOST_PIVOTED = 2048  # Variables, beyond which one step of pivots takes many seconds.
+_FEWEST_ACCELERATED = 1024  # Steps, which take about as long as compiling another method.
 
 # Costs, in numbers read. They are fitted to the grid of ``benchmarks.choice``.
 _AT_ONCE = 12  # The Hessian's columns that matrix products give for the price of one gradient.
@@ -45,6 +47,9 @@ def schedule_for(given: Problem | Solver) -> Schedule:
     if isinstance(given, Solver):
         return Schedule(given)
     solver, domain = choose(given), given.domain
+    if solver.budget.takes_projected_steps and _may_escalate(given):
+        gradients = _NEWTON_STEPS * _pivoting_cost(given) / max(given.work, 1)
+        return Escalating(solver, int(min(max(gradients, _FEWEST_ACCELERATED), NEVER)))
     # Both move weight between whole vertices, where x can lose its digits.
     mixes_vertices = isinstance(solver, Corrective) or (
         isinstance(solver, Pivoting) and stores_weights(given) and not domain.has_axis_vertices
@@ -111,16 +116,23 @@ def _suits_pivots(problem: Problem) -> bool:
     objective, domain, gradient = problem.objective, problem.domain, problem.work
     if domain.box_size is None:
         return domain.offers("model_minimum")
-    entries = trees.size(domain.template(problem.dtype))
-    hessian = 0 if isinstance(objective, Quadratic) else gradient * entries / _AT_ONCE
-    step = hessian + _PIVOT_SHARE * entries**2 * domain.box_size
     if domain.has_axis_vertices:
         others = _ROUND_GRADIENTS * gradient + _OTHER_OVERHEAD
     elif stores_weights(problem):
         others = _DENSE_ROUND_GRADIENTS * gradient + _DENSE_ROUND_OVERHEAD
     else:
         others = _ACCELERATED_GRADIENTS * gradient + _OTHER_OVERHEAD
-    return (1 if objective.is_quadratic else _NEWTON_STEPS) * step <= others
+    return (1 if objective.is_quadratic else _NEWTON_STEPS) * _pivoting_cost(problem) <= others
+
+
+def _pivoting_cost(problem: Problem) -> float:
+    entries = trees.size(problem.domain.template(problem.dtype))
+    hessian = 0 if isinstance(problem.objective, Quadratic) else problem.work * entries / _AT_ONCE
+    return hessian + _PIVOT_SHARE * entries**2 * (problem.domain.box_size or 0)
+
+
+def _may_escalate(problem: Problem) -> bool:
+    return 0 < (problem.domain.box_size or 0) <= _MOST_PIVOTED and _has_second_derivative(problem)
 
 
 def _has_second_derivative(problem: Problem) -> bool:

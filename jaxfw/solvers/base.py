@@ -42,6 +42,7 @@ class Budget(Generic[StateT]):
         steps_per_read: how many steps it takes to read the data and the state once.
         is_stochastic: whether steps are random, and far cheaper than a certificate.
         takes_newton_steps: whether one more step about doubles the correct digits.
+        takes_projected_steps: whether it converges linearly, by steps that it projects.
         scatters: whether writing to scattered places is much of a step.
         is_brief: whether a whole run does little arithmetic, however it goes.
         batches_well: whether instances under vmap gain from taking their steps together.
@@ -53,6 +54,7 @@ class Budget(Generic[StateT]):
     steps_per_read: int = 1
     is_stochastic: bool = False
     takes_newton_steps: bool = False
+    takes_projected_steps: bool = False
     scatters: bool = False
     is_brief: bool = False
     batches_well: bool = True

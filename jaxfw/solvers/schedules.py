@@ -6,9 +6,10 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxfw._core import trees
-from jaxfw._core.trees import Node
+from jaxfw._core.trees import Node, static
 from jaxfw.solvers.accelerated import AcceleratedState, accelerated_gradient
 from jaxfw.solvers.base import Budget, Solver, begin
+from jaxfw.solvers.pivoting import Pivoting
 from jaxfw.solvers.state import State
 from jaxfw.solvers.storage import RoundStorage, RoundWeights
 
@@ -35,8 +36,6 @@ class Schedule(Node):
     """One solver from start to end, whose capacity grows when it is full."""
 
     first: Solver
-
-    can_switch = False
 
     @property
     def max_steps(self) -> int:
@@ -81,8 +80,6 @@ class Switching(Schedule):
     steps also lose their digits among vertices of very different sizes, where scaled steps do not.
     The state alone says whose turn it is, so a resumed run goes the same way.
     """
-
-    can_switch = True
 
     def accelerated(self) -> Solver:
         return accelerated_gradient(self.first.problem, precondition=True)
@@ -153,6 +150,43 @@ class Switching(Schedule):
         # In few sizes, as each compiles anew.
         wanted = storage.first_capacity * (4 if atoms < 3 * storage.first_capacity else 16)
         return self.first, handed_to(self.first, state, storage.capacity_for(wanted))
+
+
+class Escalating(Schedule):
+    """Accelerated steps, and under the default rule Newton steps if those are slow.
+
+    Along a flat direction a gradient step is lost in the rounding of x, long before the answer.
+
+    Attributes:
+        slow: the step at which the first method has cost as much as a few of the second's.
+    """
+
+    slow: int = static()
+
+    def newton(self) -> Solver:
+        return Pivoting(self.first.problem, None)
+
+    def solvers(self) -> Iterator[Solver]:
+        yield self.first
+        yield self.newton()
+
+    def resumed_by(self, solver: Solver) -> Schedule:
+        return self.replace(first=solver) if type(solver) is type(self.first) else Schedule(solver)
+
+    def steps_left(self, state: State) -> int:
+        return left if (left := self.slow - int(state.steps)) > 0 else NEVER
+
+    def after_pause(
+        self, solver: Solver, state: State, *, is_full: bool, has_stalled: bool, rescues: bool
+    ) -> Turn | None:
+        is_first = type(solver) is type(self.first)
+        if not (rescues and is_first and (has_stalled or int(state.steps) >= self.slow)):
+            return None
+        newton = self.newton()
+        return newton, handed_to(newton, state, newton.storage.capacity_for(0))
+
+    def fallback(self, capacity: int | None, rescues: bool) -> Fallback | None:
+        return Fallback(self.newton(), lambda _, steps: steps >= self.slow) if rescues else None
 
 
 def handed_to(solver: Solver, state: State, capacity: int | None) -> State:

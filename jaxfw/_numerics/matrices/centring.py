@@ -23,14 +23,18 @@ def _sample(array: Any) -> Any:
     return array[:: -(-len(array) // _SAMPLED_ROWS)]
 
 
-def rows_with_weight(weights: Any, n: int) -> Rows:
-    """A row that is left out may hold anything, and must not pull the centre away."""
+def rows_by_weight(weights: Any, n: int) -> Rows:
+    """A sample whose mean is about the weighted one. A row without weight may hold anything.
+
+    Traced weights are not used, as under vmap each instance would get a copy of the matrix.
+    """
     if weights is None:
         return None
     known = inputs.concrete(inputs.shaped_as_vector(weights, "weights", n, "row of A"))
-    if not known or known[0].all() or not known[0].any():
+    if not known or not 0 < (most := known[0].max()) < np.inf or not 0 <= known[0].min() < most:
         return None
-    return np.resize(_sample(np.flatnonzero(known[0])), _SAMPLED_ROWS)
+    totals = np.cumsum(known[0] / np.float64(most))
+    return np.searchsorted(totals, (np.arange(_SAMPLED_ROWS) + 0.5) / _SAMPLED_ROWS * totals[-1])
 
 
 def centre_of(array: Any, rows: Rows = None) -> Any:

@@ -63,7 +63,7 @@ def as_matrix(value: Any, name: str, centres: bool = False, weights: Any = None)
         f"{name} must be a matrix with at least one row and column, not shape {array.shape}.",
     )
     shape = (int(array.shape[0]), int(array.shape[1]))
-    rows = centring.rows_with_weight(weights, shape[0]) if centres else None
+    rows = centring.rows_by_weight(weights, shape[0]) if centres else None
     if sparse is None and centres:
         shifted, centre = centring.centred(array, name, None, rows)
         return Dense(shape, shifted, centre=centre)

@@ -1,0 +1,249 @@
+"""The objective's quadratic model at a point, and how far it can still fall within the set.
+
+Every quantity is compared with another of the same units, so no change of units alters a result.
+All of this lives within one traced check.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from jaxfw._core import control, reductions, trees
+from jaxfw._core.trees import Tree
+from jaxfw._numerics.curvature import positive
+from jaxfw.problem import Linearisation, Problem, gap_to
+
+# As a share of the diagonal, by bytes in a float. Along a direction that is flatter still, the
+# rounding error of a least-squares gradient would by itself predict a fall that matters.
+_LEAST_CURVATURE = {4: 1e-11, 8: 1e-22}
+_FAR = 1e-2  # Where a slope is over this share of its terms, the model is not believed.
+_CONCAVE = 1000  # Roundings, beyond which a negative curvature is real.
+_ITERATIONS_PER_ENTRY = 8  # In floating point, conjugate gradients need several.
+_MOST_ITERATIONS = 4096
+_MOST_FOR_THE_MOVE = 64  # Beyond so many, one more Newton step is the cheaper way to find out.
+_FRANK_WOLFE_STEPS = 48  # Enough for the few stiff directions that large columns make.
+
+
+def flat(tree: Tree) -> Array:
+    return ravel_pytree(tree)[0]
+
+
+@dataclasses.dataclass(frozen=True)
+class Point:
+    """The point under review, as flat vectors."""
+
+    problem: Problem
+    tree: Tree
+    local: Linearisation
+
+    @property
+    def x(self) -> Array:
+        return flat(self.tree)
+
+    @property
+    def g(self) -> Array:
+        return flat(self.local.gradient)
+
+    @property
+    def vertex(self) -> Array:
+        return flat(self.problem.domain.expand(self.local.atom))
+
+    @property
+    def gap_terms(self) -> Array:
+        """The size of the gap's terms at x. An entry that rests on its bound adds none."""
+        return trees.dot(jnp.abs(self.g), jnp.where(self.vertex == self.x, 0, jnp.abs(self.x)))
+
+    @property
+    def can_step(self) -> bool:
+        return self.problem.domain.offers("scaled_step")
+
+    def shaped(self, vector: Array) -> Tree:
+        return ravel_pytree(self.tree)[1](vector)
+
+    def step(self, start: Array, g: Array, metric: Array) -> Array:
+        """Where a scaled step leads. Ignoring the set can only make it longer."""
+        if not self.can_step:
+            return start - g / metric
+        return flat(self.problem.domain.scaled_step(*map(self.shaped, (start, g, metric))))
+
+    def hessian_times(self, vector: Array) -> Array:
+        objective = self.problem.objective
+        return flat(objective.hessian_times(self.tree, self.local.image, self.shaped(vector)))
+
+    def gain(self, g: Array, target: Array) -> Array:
+        """The fall from x to ``target`` under the slopes ``g``, with the set's penalty."""
+        penalty = self.problem.domain.penalty
+        return trees.dot(g, self.x - target) + (penalty(self.tree) - penalty(self.shaped(target)))
+
+    def model_gap(self) -> Array:
+        """A bound on the model's fall, by Frank-Wolfe steps too short for x itself to take.
+
+        They take out the slope that the rounding of x leaves along stiff directions.
+        """
+        domain, x = self.problem.domain, self.x
+
+        def iterate(_: Array, carry: tuple) -> tuple:
+            move, g, fall, best = carry
+            atom, gap = gap_to(domain, self.shaped(x + move), self.shaped(g))
+            direction = flat(domain.expand(atom)) - x - move
+            product = self.hessian_times(direction)
+            size = jnp.nan_to_num(jnp.clip(gap / jnp.abs(trees.dot(direction, product)), 0, 1))
+            best = jnp.fmin(best, fall + gap)
+            return move + size * direction, g + size * product, fall + size * gap, best
+
+        start = (jnp.zeros_like(x), self.g, jnp.zeros((), x.dtype), self.local.gap)
+        return lax.fori_loop(0, _FRANK_WOLFE_STEPS, iterate, start)[3]
+
+
+class Findings(NamedTuple):
+    """What the model has shown. What it did not get to is False."""
+
+    is_stationary: Array  # Each optimality condition holds to its rounding error.
+    falls_little: Array
+    moves_little: Array
+
+
+class _Search(NamedTuple):
+    base: Array  # Where one scaled step from x ends.
+    move: Array  # Toward the model's minimiser.
+    change: Array  # What that adds to the gradient.
+    direction: Array
+    residual: Array  # The last scaled step, over its length.
+    energy: Array  # Its squared norm in the metric.
+    iterations: Array
+    found: Findings
+    goes_on: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Model:
+    """The model at a point, with a scale for each entry.
+
+    Attributes:
+        metric: the Hessian's diagonal, plus the curvature at which an entry's slope would move it
+            by its own size.
+        damping: the curvature that counts as none.
+        terms: the size of what each entry of the gradient is a sum of.
+        reach: the size that each entry would have if it stood for all of x.
+        energy: ``Σ diagonal x²``, the size of the model's terms.
+        widest: the most that one slope would gain if it were as large as its terms.
+    """
+
+    point: Point
+    metric: Array
+    damping: Array
+    terms: Array
+    reach: Array
+    energy: Array
+    widest: Array
+
+    @classmethod
+    def at(cls, point: Point, share: float) -> "Model":
+        """``share`` of its terms is the error that an entry of the gradient may have."""
+        curvature = point.problem.objective.curvature(point.tree, point.local.image)
+        diagonal, terms = flat(curvature.diagonal), flat(curvature.terms)
+        sizes, slopes, eps = jnp.abs(point.x), jnp.abs(point.g), trees.epsilon(diagonal)
+        energy, work, peak, widest = reductions.reduce_together(
+            sums=[diagonal * sizes**2, slopes * sizes],
+            most=[sizes, jnp.where(diagonal > 0, terms * (terms / diagonal), 0)],
+        )
+        # An entry near 0 has no size of its own, and takes on the rounding error of the others.
+        reach = jnp.fmin(jnp.sqrt(energy / diagonal), peak)
+        sizes = jnp.maximum(sizes, eps / 16 / share * reach)
+        terms = jnp.maximum(terms, diagonal * sizes)
+        lengths = jnp.fmin(jnp.maximum(terms / diagonal, sizes), (energy + work + widest) / slopes)
+        at_origin = jnp.where(peak == 0, eps * jnp.max(jnp.abs(point.vertex)), 0)
+        from_slopes = jnp.where(slopes > 0, slopes / jnp.fmax(lengths, at_origin), 0)
+        metric = positive(diagonal + from_slopes)
+        damping = 8 * eps * from_slopes + _LEAST_CURVATURE[sizes.dtype.itemsize] * metric
+        return cls(point, metric, damping, terms, reach, energy, widest)
+
+    def examine(
+        self, noise: Array, fall: Array, moves: Array, wants: Findings, is_rough: Array
+    ) -> Findings:
+        """Take one scaled step, and then minimise the model by conjugate gradients.
+
+        Slopes that are lost in rounding can still lead far along a flat direction. For any move d,
+        with r = g + Hd and a Hessian of at least ``damping``, the model falls by no more than::
+
+            ½ dᵀHd + max ⟨r, x − u⟩ − ½ Σ damping (u − x − d)², over the points u of the set
+
+        Args:
+            noise: for each entry, the slope that counts as none.
+            fall, moves: what counts as little, for the value and for each entry.
+            wants: which findings to iterate for.
+            is_rough: whether to do so even if x is not stationary.
+        """
+        point, metric, x, eps = self.point, self.metric, self.point.x, trees.epsilon(self.metric)
+        slopes, no = jnp.abs(point.g), jnp.bool_(False)
+        most = min(_MOST_FOR_THE_MOVE + _ITERATIONS_PER_ENTRY * len(x), _MOST_ITERATIONS)
+        # Steps are stretched to this energy: far above the rounding of x, and still near x.
+        probe = eps ** (2 / 3) * (trees.dot(metric * x, x) + self.widest)
+
+        def first(last: _Search, target: Array, residual: Array, energy: Array) -> _Search:
+            unmet = jnp.abs(metric * residual)
+            is_stationary = jnp.all(unmet <= noise)
+            is_near = jnp.all(
+                unmet <= _FAR * (self.terms + slopes) + 16 * eps * metric * self.reach
+            )
+            goes_on = (is_stationary | (is_rough & is_near)) & (
+                wants.falls_little | wants.moves_little
+            )
+            found = Findings(is_stationary, no, no)
+            return last._replace(base=target, energy=energy, found=found, goes_on=goes_on)
+
+        def later(last: _Search, target: Array, residual: Array, energy: Array) -> _Search:
+            pull, gain = metric * residual, point.gain(point.g + last.change, target)
+            twice, rest, overlap, unsure, too_far = reductions.reduce_together(
+                sums=[last.move * last.change, pull * (pull / self.damping), pull * last.residual],
+                most=[
+                    jnp.abs(pull) - 2 * eps * slopes - eps * metric * moves,
+                    jnp.abs(last.move) - moves,
+                ],
+            )
+            # Polak and Ribière's formula, which restarts by itself when the face changes.
+            kept = jnp.where(last.energy > 0, jnp.maximum((energy - overlap) / last.energy, 0), 0)
+            direction = residual + kept * last.direction
+            product = point.hessian_times(direction) + self.damping * direction
+            slope, curvature, length = reductions.reduce_together(
+                [pull * direction, direction * product, metric * direction**2]
+            )
+            size = jnp.where(energy > 0, slope / jnp.abs(curvature), 0)
+
+            fallen = jnp.abs(twice) / 2
+            # Where the objective is not convex, a stationary point is all that can be asked for.
+            is_concave = last.found.is_stationary & (curvature < -_CONCAVE * eps * length)
+            bound = fallen + jnp.maximum(gain, 0) + jnp.where(is_concave, 0, rest / 2)
+            found = last.found._replace(
+                falls_little=last.found.falls_little | (bound <= fall),
+                moves_little=(too_far <= 0) & ((unsure <= 0) | is_concave),
+            )
+            for_the_fall = wants.falls_little & ~found.falls_little & (fallen <= fall)
+            for_the_move = wants.moves_little & ~found.moves_little & (too_far <= 0)
+            for_the_move &= last.iterations < _MOST_FOR_THE_MOVE
+            return last._replace(
+                move=last.move + size * direction,
+                change=last.change + size * product,
+                direction=direction,
+                residual=residual,
+                energy=energy,
+                found=found,
+                goes_on=(for_the_fall | for_the_move) & (energy > 0) & (last.iterations < most),
+            )
+
+        def iterate(last: _Search) -> _Search:
+            # A step that rounding has swallowed whole was shorter than the rounding of x.
+            known = jnp.where(last.energy > 0, last.energy, eps**2 * probe)
+            stretch = jnp.where(last.iterations > 0, jnp.fmax(jnp.sqrt(probe / known), 1), 1)
+            target = point.step(last.base, point.g + last.change, metric / stretch)
+            residual = (target - last.base) / stretch
+            own = (last, target, residual, trees.dot(metric * residual, residual))
+            new = lax.cond(control.shared_max(last.iterations) == 0, first, later, *own)
+            return new._replace(iterations=last.iterations + 1)
+
+        zeros, zero = jnp.zeros_like(x), jnp.zeros((), x.dtype)
+        start = _Search(x, *[zeros] * 4, zero, jnp.int32(0), Findings(no, no, no), ~no)
+        return lax.while_loop(lambda search: search.goes_on, iterate, start).found
