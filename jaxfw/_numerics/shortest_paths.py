@@ -129,7 +129,9 @@ class Forest(Node):
             jnp.where(low == high, low, at(self.ancestors[0], low)),
             self.path_sums(lengths),
         )
-        return (at(sums, a) - at(sums, fork)) + (at(sums, b) - at(sums, fork))
+        first, second, shared = (at(sums, nodes) for nodes in (a, b, fork))
+        # Below a long link the difference is all rounding, and could even be negative.
+        return jnp.maximum((first - shared) + (second - shared), trees.epsilon(sums) * shared)
 
 
 def path_costs(graph: Graph, costs: Array, root: Array, tree: Array) -> Array:

@@ -138,6 +138,11 @@ class OriginFlows(Set):
         shifts = jnp.where(reduced > 0, jnp.minimum(reduced / curvature, x), 0)
         return self._rerouted(x, shifts, atom, forest), trees.dot(x, reduced)
 
+    def face_change(self, x: Array, wanted: Array, atom: Array) -> Array:
+        """A change in x that stays in the set. Off the tree it is ``wanted``, if it can be."""
+        shifts = jnp.where(self.graph.holds(atom) | (x <= 0), 0, jnp.minimum(-wanted, x))
+        return self._rerouted(x, shifts, atom, Forest.of(self.graph, atom))
+
     def _rerouted(self, x: Array, shifts: Array, tree: Array, forest: Forest) -> Array:
         """The change that takes ``shifts`` onto the tree, and more to keep flows above 0."""
         graph, own = self.graph, along(x, tree)
@@ -290,6 +295,9 @@ class Flows(Blocks):
 
     def adapted(self, x: Array) -> Array:
         return self.map_all(OriginFlows.adapted, x)
+
+    def face_change(self, x: Array, wanted: Array, atoms: Array) -> Array:
+        return self.map_all(OriginFlows.face_change, x, wanted, atoms)
 
     def zone_costs(self, costs: Array) -> Array:
         """(zones, zones): the cost of the cheapest route, which is infinite where there is none."""

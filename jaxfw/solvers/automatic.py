@@ -36,6 +36,7 @@ _FEWEST_ACCELERATED = 1024  # Steps, which take about as long as compiling anoth
 _AT_ONCE = 12  # The Hessian's columns that matrix products give for the price of one gradient.
 _NEWTON_STEPS = 3  # More Hessians that an objective needs if it is not quadratic.
 _PIVOT_SHARE = 1 / 4  # Of entries² × variables, which is the cost of freeing every entry.
+_SPLITTING = 4  # How many times as much operator splitting costs.
 _OTHER_OVERHEAD = 3e6  # The many small kernels of any other method.
 _ROUND_GRADIENTS = 6  # What corrective rounds take on a sparse answer near the vertices.
 _DENSE_ROUND_GRADIENTS, _DENSE_ROUND_OVERHEAD = 64, 4e7  # On dense atoms, of which many take part.
@@ -65,7 +66,8 @@ def owners(given: Problem | Solver) -> Iterator[Solver]:
     if isinstance(given, Solver):
         return
     in_faces = functools.partial(pairwise, active_set=False)
-    # The first release chose these more often.
+    plain_blocks = functools.partial(block_pairwise, order="shuffled", active_set=False)
+    # Earlier releases chose these more often.
     earlier = (
         accelerated_gradient,
         corrective,
@@ -73,6 +75,7 @@ def owners(given: Problem | Solver) -> Iterator[Solver]:
         block_pairwise,
         pivoting,
         in_faces,
+        plain_blocks,
     )
     for method in earlier:
         with contextlib.suppress(ValueError):
@@ -89,7 +92,7 @@ def choose(problem: Problem) -> Solver:
         keeps_atoms, accelerates = not domain.offers("face_lmo"), model.gains_from_acceleration
         return block_pairwise(problem, order="gap", active_set=keeps_atoms, accelerate=accelerates)
     if domain.offers("face_step"):
-        return block_pairwise(problem, order="shuffled", active_set=False)
+        return block_pairwise(problem, order="shuffled", active_set=False, accelerate=True)
     if domain.has_prox and domain.has_costly_oracle:
         return accelerated_gradient(problem, precondition=True)
 
@@ -128,11 +131,15 @@ def _suits_pivots(problem: Problem) -> bool:
 def _pivoting_cost(problem: Problem) -> float:
     entries = trees.size(problem.domain.template(problem.dtype))
     hessian = 0 if isinstance(problem.objective, Quadratic) else problem.work * entries / _AT_ONCE
-    return hessian + _PIVOT_SHARE * entries**2 * (problem.domain.box_size or 0)
+    return hessian + _PIVOT_SHARE * entries**2 * (problem.domain.box_size or _SPLITTING * entries)
 
 
 def _may_escalate(problem: Problem) -> bool:
-    return 0 < (problem.domain.box_size or 0) <= _MOST_PIVOTED and _has_second_derivative(problem)
+    domain = problem.domain
+    size = domain.box_size or _SPLITTING * trees.size(domain.template(problem.dtype))
+    return (
+        domain.offers("scaled_step") and size <= _MOST_PIVOTED and _has_second_derivative(problem)
+    )
 
 
 def _has_second_derivative(problem: Problem) -> bool:

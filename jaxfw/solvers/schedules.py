@@ -10,6 +10,7 @@ from jaxfw._core.trees import Node, static
 from jaxfw.solvers.accelerated import AcceleratedState, accelerated_gradient
 from jaxfw.solvers.base import Budget, Solver, begin
 from jaxfw.solvers.pivoting import Pivoting
+from jaxfw.solvers.proximal_newton import ProximalNewton
 from jaxfw.solvers.state import State
 from jaxfw.solvers.storage import RoundStorage, RoundWeights
 
@@ -164,7 +165,8 @@ class Escalating(Schedule):
     slow: int = static()
 
     def newton(self) -> Solver:
-        return Pivoting(self.first.problem, None)
+        problem = self.first.problem
+        return (Pivoting if problem.domain.box_size else ProximalNewton)(problem, None)
 
     def solvers(self) -> Iterator[Solver]:
         yield self.first

@@ -134,7 +134,7 @@ def block_pairwise(
 
     ``accelerate=True`` takes longer steps, on an augmented Lagrangian. It is for an SVM with more
     examples than weights, where it saves most of a long run's passes. Value and gap then fall over
-    cycles of eight passes, but may rise within one.
+    cycles of eight passes, but may rise within one. On ``Flows`` it adds momentum over passes.
 
     >>> import jaxfw as fw
     >>> problem = fw.Problem(lambda x: (x**2).sum(), fw.sets.repeat(fw.sets.Simplex(4), 3))
@@ -175,9 +175,11 @@ def _assemble(
 ) -> Solver:
     require_problem(problem)
     model = model_of(problem)
+    may_extrapolate = isinstance(direction, directions.FaceNewton) and not average
     inputs.require(
-        not accelerate or model.is_coupled,
-        "accelerate needs an SVM on dense data, or EV charging. Leave it out.",
+        not accelerate or model.is_coupled or may_extrapolate,
+        "accelerate needs an SVM on dense data, EV charging, or Flows with active_set=False and no "
+        "average. Leave it out.",
     )
     inputs.require(order in orders.ORDERS, f"order must be one of {orders.ORDERS}, not {order!r}.")
     if gradient is not None:
@@ -216,6 +218,7 @@ def _assemble(
         averages=bool(average),
         caches=bool(cache),
         caratheodory=bool(caratheodory),
-        accelerates=bool(accelerate),
+        accelerates=bool(accelerate) and model.is_coupled,
+        extrapolates=bool(accelerate) and not model.is_coupled,
     )
     return checked(solver)

@@ -29,6 +29,7 @@ from jaxfw.solvers.base import (
 from jaxfw.solvers.block import orders, step_sizes
 from jaxfw.solvers.block.acceleration import Acceleration
 from jaxfw.solvers.block.averaging import Average
+from jaxfw.solvers.block.extrapolation import PERIOD, Extrapolation
 from jaxfw.solvers.block.models import BlockModel, model_of
 from jaxfw.solvers.block.partition import Partition, PerGroup, by_group, cut
 from jaxfw.solvers.block.state import BlockState, Review
@@ -72,6 +73,7 @@ class Block(Solver[BlockState]):
     caches: bool = static()
     caratheodory: bool = static()
     accelerates: bool = static(default=False)
+    extrapolates: bool = static(default=False)
 
     @property
     def model(self) -> BlockModel:
@@ -114,6 +116,7 @@ class Block(Solver[BlockState]):
             if self.accelerates
             else None,
             last_atoms=local.atom if self.problem.domain.resumes_oracle else None,
+            extrapolation=Extrapolation(common.x) if self.extrapolates else None,
         )
 
     def advance(self, state: BlockState, key: Array | None) -> BlockState:
@@ -272,6 +275,18 @@ class Block(Solver[BlockState]):
         def after(passes: int) -> Array:
             return lax.rem(state.steps, jnp.int32(passes * per_pass)) == 0
 
+        def extrapolate(
+            old: tuple[Array, Tree, Extrapolation],
+        ) -> tuple[Array, Tree, Extrapolation]:
+            x, extrapolation = old[2].taken(problem, old[0], state.last_atoms)
+            return x, self.model.image(x), extrapolation
+
+        if state.extrapolation is not None:
+            # A certificate may come next, so this waits for the pass after it.
+            due = lax.rem(state.steps, jnp.int32(PERIOD * per_pass)) == per_pass
+            old = (state.x, state.image, state.extrapolation)
+            x, image, extrapolation = control.update_when(due, extrapolate, old)
+            state = state.replace(x=x, image=image, extrapolation=extrapolation)
         if state.image is not None:  # Recompute it now and then against drift.
             due = after(max(_PASSES_PER_CHECK, REFRESH_EVERY // per_pass))
             image = control.update_when(due, lambda _: self.model.image(state.x), state.image)

@@ -6,6 +6,7 @@ from jaxfw._core.trees import Node, Tree
 from jaxfw.gradients import Memory
 from jaxfw.solvers.block.acceleration import Acceleration
 from jaxfw.solvers.block.averaging import Average
+from jaxfw.solvers.block.extrapolation import Extrapolation
 from jaxfw.solvers.block.partition import PerGroup
 from jaxfw.solvers.state import State
 
@@ -32,3 +33,4 @@ class BlockState(State[PerGroup | None]):
     oracle_steps: Array  # Those that cached atoms did not serve.
     acceleration: Acceleration | None = None
     last_atoms: Tree = None  # For a set whose oracle goes on from them.
+    extrapolation: Extrapolation | None = None
