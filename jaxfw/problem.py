@@ -77,6 +77,13 @@ class Problem(Node):
         self._fill(objective=objective, domain=domain, dtype=dtype, programs=programs)
         labelled.noting(self, labels)
 
+    @classmethod
+    def of_parts(cls, objective: Objective, domain: Set, dtype: DType) -> "Problem":
+        """From the parts of another problem, which need no more checking or tracing."""
+        problem = object.__new__(cls)
+        problem._fill(objective=objective, domain=domain, dtype=dtype, programs=())
+        return problem
+
     def shaped_like(self, x: Tree, name: str = "x") -> "Problem":
         """The problem with the shapes of its ``None`` leaves taken from a point."""
         if not _lacks_shapes(self.domain):
@@ -126,20 +133,17 @@ class Problem(Node):
         )
         return x
 
-    @compiling.at_full_precision
     def value(self, x: Tree) -> Array:
         """The objective at ``x``, with the set's penalty if it has one."""
-        problem, x = self._at(x)
-        return problem.objective.value(x) + problem.domain.penalty(x)
+        return _value_with_penalty(*self._at(x))
 
-    @compiling.at_full_precision
     def gap(self, x: Tree) -> Array:
         """``max ⟨∇f(x), x − s⟩`` over the set, or under a penalty the duality gap if it is less.
 
         At a feasible point of a convex problem, it bounds ``value − optimum`` from above.
         """
         problem, x = self._at(x)
-        return problem.certified_gap(x, problem.linearise(x))
+        return _gap(problem.prepared(trees.dtype_of(x)), x)
 
     def certified_gap(self, x: Tree, local: Linearisation) -> Array:
         """The gap that ``tol`` tests. A share of the gradient is the dual point of a penalty."""
@@ -207,6 +211,16 @@ class Problem(Node):
         at_x = self.objective.evaluate(x, image)
         atom, gap = gap_to(self.domain, x, at_x.gradient, near)
         return Linearisation(at_x.value, at_x.gradient, at_x.image, atom, gap)
+
+
+@compiling.jit
+def _value_with_penalty(problem: Problem, x: Tree) -> Array:
+    return problem.objective.value(x) + problem.domain.penalty(x)
+
+
+@compiling.jit
+def _gap(problem: Problem, x: Tree) -> Array:
+    return problem.certified_gap(x, problem.linearise(x))
 
 
 @functools.partial(compiling.jit, static_argnums=(1,))

@@ -1,7 +1,5 @@
-import collections
 import gc
 import os
-import zlib
 
 import jax
 import pytest
@@ -21,23 +19,6 @@ collect_ignore = ["_driver/sharded.py"]  # A script, which sets up its own devic
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
-
-
-def pytest_addoption(parser):
-    parser.addoption("--thin", action="store_true", help="run 2 in 3 of a slow test's many cases")
-
-
-def pytest_collection_modifyitems(config, items):
-    if not config.getoption("--thin"):
-        return
-    cases = collections.defaultdict(list)
-    for item in items:
-        if item.get_closest_marker("slow") and item.path.name != "test_docs.py":
-            cases[item.nodeid.partition("[")[0]].append(item)
-    shuffled = [sorted(own, key=lambda u: zlib.crc32(u.name.encode())) for own in cases.values()]
-    left_out = {item for own in shuffled if len(own) > 3 for item in own[2::3]}
-    config.hook.pytest_deselected(items=list(left_out))
-    items[:] = [item for item in items if item not in left_out]
 
 
 @pytest.hookimpl(wrapper=True)

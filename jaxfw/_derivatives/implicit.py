@@ -20,7 +20,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxfw._core import closures, compiling, control, reductions, trees
 from jaxfw._core.aliases import Scalar
 from jaxfw._core.chunked_vmap import in_chunks
-from jaxfw._core.trees import Tree
+from jaxfw._core.trees import Tree, static
 from jaxfw._derivatives import faces
 from jaxfw._derivatives.faces import Differentiability, KKTPoint
 from jaxfw._numerics import curvature
@@ -41,6 +41,28 @@ _WORST_ERROR = 0.01  # That rounding may cause in a derivative, as a share of it
 
 _Evaluate = Callable[..., tuple[Array, Tree, Array | None]]  # Value, gradient and intercept.
 _Operator = Callable[[Array], Array]
+
+
+class Tightening(NamedTuple):
+    """How to come nearer the answer, where its face is in doubt.
+
+    Attributes:
+        solve: maps a problem and a point to a better point, and to that one's gap.
+        is_needed: whether the solve stopped so early that the face is always in doubt.
+    """
+
+    solve: Callable[[Problem, Tree], tuple[Tree, Array]]
+    is_needed: bool
+
+
+class _Hoisted(Objective):
+    """A user's objective with all that it reads as leaves, so that it can outlive their trace."""
+
+    evaluate_parts: _Evaluate = static()
+    arrays: list[Array]
+
+    def value(self, x: Tree) -> Array:
+        return self.evaluate_parts(self.arrays, x)[0]
 
 
 class _Numbers(NamedTuple):
@@ -66,7 +88,7 @@ class _Solved(NamedTuple):
     objective: Objective | None  # If it calls no function of a user's.
 
 
-def differentiable(problem: Problem, result: Result) -> Result:
+def differentiable(problem: Problem, result: Result, tightening: Tightening | None) -> Result:
     """The result, whose x, value and intercept now have derivatives in the problem's numbers."""
     problem = trees.cast(problem, result.value.dtype)
     objective, domain = problem.objective, problem.domain
@@ -79,7 +101,7 @@ def differentiable(problem: Problem, result: Result) -> Result:
         return solved.answer
 
     def derivative(primals: Any, tangents: Any) -> tuple[_Answer, _Answer]:
-        return answer(*primals), _tangent(evaluate, primals[0], primals[1], tangents[0])
+        return answer(*primals), _tangent(evaluate, *primals, tangents[0], tightening)
 
     answer.defjvp(derivative, symbolic_zeros=True)
     solved = _Solved(
@@ -95,14 +117,21 @@ def differentiable(problem: Problem, result: Result) -> Result:
 
 
 @compiling.at_full_precision
-def _tangent(evaluate: _Evaluate, numbers: _Numbers, solved: _Solved, changes: _Numbers) -> _Answer:
+def _tangent(
+    evaluate: _Evaluate,
+    numbers: _Numbers,
+    solved: _Solved,
+    changes: _Numbers,
+    tightening: Tightening | None,
+) -> _Answer:
     differentiability, kind = faces.differentiability(numbers.domain), numbers.domain.kind
     if differentiability == Differentiability.NONE and _moving((changes.domain, changes.of_oracle)):
         raise NotImplementedError(
             f"fw.solve has no derivative in the numbers of a {kind}. "
             "Wrap them in jax.lax.stop_gradient."
         )
-    face = _Face.around(evaluate, lax.stop_gradient(numbers), solved)
+    tightening = tightening if differentiability == Differentiability.FACE else None
+    face = _Face.around(evaluate, *lax.stop_gradient((numbers, solved)), tightening)
     z = jnp.zeros_like(face.flat_x)
     if differentiability == Differentiability.FACE:
         z, dz = _along(face.stationary, numbers, changes)
@@ -149,11 +178,27 @@ def _along(function: Callable[..., Tree], point: Tree, changes: Tree) -> tuple[T
     return jax.jvp(of_moving, ([leaves[i] for i in places],), (_moving(changes),))
 
 
+def _off_zero(x: Array) -> Array:
+    """An entry that has all but underflowed, raised until the square of its inverse is finite."""
+    least = jnp.minimum(jnp.finfo(x.dtype).tiny ** (1 / 3), trees.epsilon(x) * jnp.max(jnp.abs(x)))
+    return jnp.sign(x) * jnp.maximum(jnp.abs(x), least)
+
+
+def _tightened(
+    evaluate: _Evaluate, numbers: _Numbers, solved: _Solved, tightening: Tightening
+) -> _Solved:
+    objective = solved.objective or _Hoisted(evaluate, numbers.of_objective)
+    problem = Problem.of_parts(objective, numbers.domain, solved.gap.dtype)
+    x, gap = tightening.solve(problem, solved.answer.x)
+    x, gap = trees.where(gap <= solved.gap, (x, gap), (solved.answer.x, solved.gap))
+    return solved._replace(answer=solved.answer._replace(x=x), local=None, gap=gap)
+
+
 def _kkt_point(evaluate: _Evaluate, numbers: _Numbers, solved: _Solved) -> KKTPoint:
     def gradient(u: Tree) -> Tree:
         return evaluate(numbers.of_objective, u)[1]
 
-    x, objective = solved.answer.x, solved.objective
+    x, objective = jax.tree.map(_off_zero, solved.answer.x), solved.objective
     g, image = (getattr(solved.local, name, None) for name in ("gradient", "image"))
     g = gradient(x) if g is None else g
     if objective is None:
@@ -181,6 +226,7 @@ class _Face:
     domain: Set
     kkt: KKTPoint
     units: Array
+    offset: Tree  # From the face to x.
     objective: Objective | None  # If its Hessian is to be used.
     of_objective: list[Array]
     stretch: Array  # About the squared norm of the projection onto the face, which is 1 at best.
@@ -188,32 +234,60 @@ class _Face:
     holds: Array  # Whether x is on the face, and can gain no more along it than the gap allows.
 
     @classmethod
-    def around(cls, evaluate: _Evaluate, numbers: _Numbers, solved: _Solved) -> "_Face":
+    def around(
+        cls, evaluate: _Evaluate, numbers: _Numbers, solved: _Solved, tightening: Tightening | None
+    ) -> "_Face":
         domain = numbers.domain
         objective = solved.objective if trees.nbytes(solved.objective) > _MANY_BYTES else None
 
-        def built(face_map: faces.FaceMap, kkt: KKTPoint, units: Array, *checks: Array) -> _Face:
-            fields = (evaluate, face_map, domain, kkt, units, objective, numbers.of_objective)
+        def built(
+            face_map: faces.FaceMap, kkt: KKTPoint, units: Array, offset: Tree, *checks: Array
+        ) -> _Face:
+            fields = (
+                evaluate,
+                face_map,
+                domain,
+                kkt,
+                units,
+                offset,
+                objective,
+                numbers.of_objective,
+            )
             return cls(*fields, *checks)
 
-        def find() -> tuple:
+        def find(solved: _Solved) -> tuple:
             kkt = _kkt_point(evaluate, numbers, solved)
             units = lax.rsqrt(1 / _flat(kkt.rate) + _flat(faces.boundary_curvature(domain, kkt)))
-            parts = faces.face_map(domain, kkt), kkt, units
+            face_map = faces.face_map(domain, kkt)
+            offset = trees.subtract(kkt.x, face_map(domain, jax.tree.map(jnp.zeros_like, kkt.x)))
+            parts = face_map, kkt, units, offset
             return *parts, *built(*parts, *[units[0]] * 3)._checked(solved.gap)
 
-        return built(*in_chunks(find, _CHUNK))
+        def find_with_care() -> tuple:
+            if tightening is None:
+                return find(solved)
+            tightened = functools.partial(_tightened, evaluate, numbers, solved, tightening)
+            if tightening.is_needed:
+                return find(tightened())
+            first = find(solved)
+            return control.when(solved.converged & ~first[-1], lambda: find(tightened()), first)
+
+        return built(*in_chunks(find_with_care, _CHUNK))
 
     @property
     def flat_x(self) -> Array:
         return _flat(self.kkt.x)
 
     def _point(self, z: Array, domain: Set) -> tuple[Tree, Array]:
-        point = self.face_map(domain, ravel_pytree(self.kkt.x)[1](self.units * z))
-        return point, domain.penalty(point)
+        """It is x itself at z = 0. On the very bound, a logarithm would have no derivative."""
+        point = self._on_face(z, domain)
+        return trees.add(point, self.offset), domain.penalty(point)
+
+    def _on_face(self, z: Array, domain: Set) -> Tree:
+        return self.face_map(domain, ravel_pytree(self.kkt.x)[1](self.units * z))
 
     def _moved(self, z: Array) -> Array:
-        return _flat(self._point(z, self.domain)[0]) / self.units
+        return _flat(self._on_face(z, self.domain)) / self.units
 
     def _slopes(self, z: Array, domain: Set, gradient: Callable[[Tree], Tree]) -> Array:
         (point, penalty), pull_back = jax.vjp(lambda u: self._point(u, domain), z)
@@ -226,7 +300,7 @@ class _Face:
         zero, eps = jnp.zeros_like(self.units), trees.epsilon(self.units)
         slopes = self._slopes(zero, self.domain, lambda _: self.kkt.gradient)
         x, noise = self.flat_x / self.units, _flat(self.kkt.blur) / self.units
-        off = jnp.sum(slopes**2 + (self._moved(zero) - x) ** 2)
+        off = jnp.sum(slopes**2 + (_flat(self.offset) / self.units) ** 2)
         # On a curved boundary the gap falls with the square of the slope, to below its rounding.
         gap += eps * trees.dot(
             _flat(faces.boundary_curvature(self.domain, self.kkt)), self.flat_x**2

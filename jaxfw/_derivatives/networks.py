@@ -19,7 +19,9 @@ def _basis(block: OriginFlows, x: Array, g: Array, rate: Array) -> tuple:
     detour = 2 * jnp.max(jnp.where(labels < jnp.inf, jnp.abs(labels), 0))
     tree = block.best_atom_near(g + jnp.where(used, 0, jnp.where(detour > 0, detour, 1)), tree)
     forest, free = Forest.of(block.graph, tree), used & ~block.graph.holds(tree)
-    curvature = block.detours(jnp.where(free, x, 0), g, 1 / rate, tree, forest)[1]
+    reduced, curvature = block.detours(jnp.where(free, x, 0), g, 1 / rate, tree, forest)
+    # A trace of flow can be left behind a node that this tree reaches by a dearer way.
+    free &= x * curvature > jnp.abs(reduced)
     return tree, forest, free, jnp.where(free, curvature - 1 / rate, 0)
 
 

@@ -23,6 +23,7 @@ from jaxfw._derivatives import implicit
 from jaxfw._driver import loop
 from jaxfw._driver.host import HostLoop, tuning_for
 from jaxfw._driver.stopping import Limits
+from jaxfw._driver.tightening import tightening_for
 from jaxfw._parts.starts import Start
 from jaxfw.problem import Problem
 from jaxfw.result import ConvergenceWarning, DroppedStartWarning, Result, Status
@@ -213,7 +214,7 @@ def _solve_traced(
         return loop.result_of(solver, run, recorder.history if recorder else None)
 
     whole = in_chunks(compute, together=solver.budget.batches_well)
-    return implicit.differentiable(solver.problem, whole)
+    return implicit.differentiable(solver.problem, whole, tightening_for(solver, limits))
 
 
 @compiling.jit

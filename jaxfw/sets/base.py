@@ -1,6 +1,7 @@
 """What a solver may ask of a set."""
 
 import dataclasses
+import functools
 import inspect
 import itertools
 import numbers
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxfw._core import inputs, trees
+from jaxfw._core import compiling, devices, inputs, trees
 from jaxfw._core.aliases import DType, Numbers, Scalar
 from jaxfw._core.trees import Node, Tree
 from jaxfw._numerics.box_qp import BoxModel
@@ -61,6 +62,35 @@ def as_point(x: Numbers) -> Array:
     """A gradient or a point as a floating array, whatever form it was written in."""
     x = jnp.asarray(x)
     return x.astype(inputs.float_dtype(x.dtype))
+
+
+def _is_built_in(kind: type) -> bool:
+    return kind.__module__.startswith("jaxfw.sets.") and kind.__name__ != "Foreign"
+
+
+def _holds_only_built_in(structure: Any) -> bool:
+    kind = (structure.node_data() or [object])[0]
+    is_own = hasattr(kind, "lmo") and not _is_built_in(kind)
+    return not is_own and all(map(_holds_only_built_in, structure.children()))
+
+
+def _compiled_when_called_directly(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Outside jit, JAX compiles a loop anew at every call, and keeps each of those programs.
+
+    A user's class is left alone, as it may read a setting that has changed.
+    """
+    compiled = compiling.Jitted(method)
+
+    @functools.wraps(method)
+    def call(self: "Set", *args: Any, **named: Any) -> Any:
+        is_direct = devices.is_outermost() and _is_built_in(type(self)) and not self.needs_preparing
+        if not (is_direct and _holds_only_built_in(jax.tree.structure(self))):
+            return method(self, *args, **named)
+        convert = getattr(self, "_as_point", as_point)
+        args, named = tuple(map(convert, args)), {name: convert(u) for name, u in named.items()}
+        return compiled(self, *args, **named)
+
+    return call
 
 
 class Set(Node):
@@ -140,6 +170,9 @@ class Set(Node):
         # One with its own __init__ and no fields is an ordinary class, and no pytree.
         if "__init__" not in vars(cls) or inspect.get_annotations(cls) or dataclasses.fields(cls):
             super().__init_subclass__()
+        for name in ("lmo", "project", "contains", "scaled_step"):
+            if name in vars(cls) and _is_built_in(cls):
+                setattr(cls, name, _compiled_when_called_directly(vars(cls)[name]))
 
     @property
     def kind(self) -> str:

@@ -15,6 +15,7 @@ from jaxfw.sets.base import Set, as_point, slack
 from jaxfw.sets.stacks import Blocks
 
 _COPIES = 12  # Of x, that a solve holds at once.
+_ROUNDINGS = 3  # In the difference of two routes' costs.
 _GENTLE_ROUNDS = 6  # Of making room. Later ones empty the links in the way, so that they end.
 _SPLITTING_ROUNDS = 8  # Each carries a change in demand past one more junction of routes.
 
@@ -115,7 +116,11 @@ class OriginFlows(Set):
         """
         graph = self.graph
         is_detour = (x > 0) & ~graph.holds(tree)
-        reduced = jnp.where(is_detour, g - graph.rise(forest.path_sums(along(g, tree))), 0)
+        labels = forest.path_sums(along(g, tree))
+        reduced = jnp.where(is_detour, g - graph.rise(labels), 0)
+        # On a cycle that costs nothing, rounding alone would ask for a shift that drowns the rest.
+        noise = _ROUNDINGS * trees.epsilon(x) * jnp.abs(at(labels, graph.heads))
+        reduced = jnp.where(jnp.abs(reduced) > noise, reduced, 0)
         wasted = x * reduced
         most = (
             jnp.full(graph.nodes, -jnp.inf, x.dtype)
@@ -135,8 +140,22 @@ class OriginFlows(Set):
         """
         forest = Forest.of(self.graph, atom)
         reduced, curvature = self.detours(x, g, diagonal, atom, forest)
-        shifts = jnp.where(reduced > 0, jnp.minimum(reduced / curvature, x), 0)
-        return self._rerouted(x, shifts, atom, forest), trees.dot(x, reduced)
+        circling = self._there_and_back(x, atom)
+        shifts = jnp.where(reduced > 0, jnp.minimum(reduced / curvature, x - circling), 0)
+        change = self._rerouted(x - circling, shifts, atom, forest) - circling
+        return change, trees.dot(x, reduced)
+
+    def _there_and_back(self, x: Array, tree: Array) -> Array:
+        """The flow that takes a link of the tree, and comes straight back.
+
+        Where that costs nothing no shift removes it, and it would hide which links feed a node.
+        """
+        graph = self.graph
+        is_back = (at(graph.parents(tree), graph.tails) == graph.heads) & (x > 0)
+        back = graph.replace(heads=graph.tails).last_into(is_back)
+        both = jnp.minimum(along(x, tree), along(x, back))
+        is_chosen = at(back, graph.tails) == lax.iota(jnp.int32, len(x))
+        return self.on_tree(tree, both, jnp.where(is_chosen, at(both, graph.tails), 0))
 
     def face_change(self, x: Array, wanted: Array, atom: Array) -> Array:
         """A change in x that stays in the set. Off the tree it is ``wanted``, if it can be."""
