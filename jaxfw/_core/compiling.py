@@ -51,14 +51,22 @@ class Jitted:
         self._function, self._static, self._tuning = function, static_argnums, tuning
 
     def __call__(self, *args: Any, **named: Any) -> Any:
-        key = self._key(args, named)
+        return self._used(self._key(args, named), lambda jitted: jitted(*args, **named))
+
+    def new_bytes(self, *args: Any) -> int:
+        """The memory that one device needs for a call, beyond the arguments."""
+        program = self._used(self._key(args, {}), lambda jitted: jitted.lower(*args).compile())
+        sizes = program.memory_analysis()
+        return 0 if sizes is None else sizes.temp_size_in_bytes + sizes.output_size_in_bytes
+
+    def _used(self, key: Hashable, use: Callable[[Any], Any]) -> Any:
         try:
-            return self._kept(key)(*args, **named)
+            return use(self._kept(key))
         except Exception:
             if self._tuning is None or _are_known(devices.cpu_options(self._tuning)):
                 raise
         # The options only bear on speed, and a later XLA may have dropped one.
-        return self._kept(key, is_tuned=False)(*args, **named)
+        return use(self._kept(key, is_tuned=False))
 
     def eval_shape(self, *args: Any, **named: Any) -> Any:
         return self._kept(self._key(args, named)).eval_shape(*args, **named)

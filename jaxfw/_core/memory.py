@@ -31,19 +31,33 @@ def _device_limit() -> tuple[float, bool]:
     return min(limits), True
 
 
-def _process_limit() -> float:
-    """What ``ulimit`` allows, which can change while the process runs."""
+def _process_limit(used: tuple[int, int] = (0, 0)) -> float:
+    """What ``ulimit`` allows, less the address space and the data that are ``used``."""
     try:
         import resource
     except ImportError:  # Windows has no such limit.
         return math.inf
     soft = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
-    return min((own for own in soft if own != resource.RLIM_INFINITY), default=math.inf)
+    left = (
+        own - taken for own, taken in zip(soft, used, strict=True) if own != resource.RLIM_INFINITY
+    )
+    return min(left, default=math.inf)
+
+
+def room() -> float:
+    """``limit``, less what already counts against ``ulimit``. JAX alone maps over a gigabyte."""
+    own = limit()
+    if own < _device_limit()[0]:
+        with contextlib.suppress(OSError):
+            pages = pathlib.Path("/proc/self/statm").read_text().split()
+            size = os.sysconf("SC_PAGE_SIZE")
+            return max(_process_limit((size * int(pages[0]), size * int(pages[5]))), 0)
+    return own
 
 
 def require_room(nbytes: float, option: str, value: object) -> None:
-    if nbytes > limit():
+    if nbytes > (free := room()):
         raise ValueError(
             f"{option}={value} needs {nbytes / 1e9:,.1f} GB, and the device has "
-            f"{limit() / 1e9:,.1f} GB. Lower {option}."
+            f"{free / 1e9:,.1f} GB. Lower {option}."
         )

@@ -29,7 +29,7 @@ def _of_l1_ball(domain: L1Ball, kkt: KKTPoint) -> FaceMap:
     first = jnp.where(domain.radius == 0, urges, jnp.abs(y))
     has_kink = isinstance(domain, L1Penalty) or domain.positive
     free = (jnp.abs(y) > kkt.blur) | jnp.where(binds, first >= jnp.max(first), not has_kink)
-    signs = jnp.sign(jnp.where(y == 0, -kkt.gradient, y))
+    free, signs = domain.held_at_zero(free, False), jnp.sign(jnp.where(y == 0, -kkt.gradient, y))
     return Partial(_in_l1_ball, kkt.x, free, jnp.where(binds & free, signs, 0), kkt.rate)
 
 

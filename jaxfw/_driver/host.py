@@ -20,7 +20,7 @@ from jaxfw._driver import loop
 from jaxfw._driver.loop import Pause, Run
 from jaxfw._driver.stopping import RUNNING, Limits
 from jaxfw.result import Result, Status
-from jaxfw.solvers.base import Solver
+from jaxfw.solvers.base import Solver, require_room_to_run
 from jaxfw.solvers.schedules import NEVER, Schedule
 from jaxfw.solvers.state import State
 
@@ -59,6 +59,7 @@ class HostLoop:
     deadline: float  # By time.perf_counter.
     schedule: Schedule
     _times: list[tuple[int, float]] = dataclasses.field(default_factory=list)  # Steps and seconds.
+    _fitting: Solver | None = None  # The last whose loop was found to fit in memory.
 
     def finish(self, run: Run) -> Result:
         """Take the run to its end."""
@@ -125,7 +126,11 @@ class HostLoop:
         solver = self.solver
         advance = compiling.Jitted(loop.advance, (), tuning_for(solver, run.state))
         steps, checks = np.int32(pause.steps), np.int32(pause.checks)
-        return advance(solver, run, self.key, limits, Pause(steps, checks, pause.may_grow))
+        given = (solver, run, self.key, limits, Pause(steps, checks, pause.may_grow))
+        if self._fitting is not solver:
+            require_room_to_run(solver, advance, *given)
+            self._fitting = solver
+        return advance(*given)
 
     def _timed(self, run: Run, pause: Pause) -> tuple[Run, float]:
         """A chunk, and the seconds that it took. For a history, compiling does not count."""

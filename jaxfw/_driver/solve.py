@@ -152,7 +152,10 @@ def solve_with(
             own, start = devices.left_to_xla((solver, origin))
             capacity = max(solver.storage.first_capacity, _capacity_of(warm_start))
             tuning = tuning_for(own) if is_outermost else None
-            run = compiling.Jitted(_first_run, (2, 3), tuning)(own, start, capacity, size)
+            begin = compiling.Jitted(_first_run, (2, 3), tuning)
+            if is_outermost:
+                base.require_room_to_run(own, begin, own, start, capacity, size)
+            run = begin(own, start, capacity, size)
             first = run.state
             if not start.reads_traced(own, first):
                 inputs.require(x0 is None or first.feasible_start, OUTSIDE)

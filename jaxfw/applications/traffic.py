@@ -34,7 +34,8 @@ class Beckmann(OfTotals):
         numbers = jnp.stack(
             [self.free_flow_time, self.capacity, self.b, self.power, self.fixed_cost]
         )
-        return jnp.all(numbers >= 0) & jnp.all((self.capacity > 0) | (self.b == 0))
+        in_range = jnp.all((numbers >= 0) & (numbers < jnp.inf))
+        return in_range & jnp.all((self.capacity > 0) | (self.b == 0))
 
     def lower_bound(self) -> Array:
         return jnp.zeros((), self.dtype)
@@ -59,7 +60,7 @@ class TrafficReport(Node):
 
     Attributes:
         link_flows: (links,) the totals over the origins.
-        link_times: (links,) with the fixed costs.
+        link_times: (links,) with the fixed costs, and infinite on a closed link.
         zone_costs: (zones, zones) of the cheapest routes, and infinite where there is none.
         total_cost: ``link_flows · link_times``.
         relative_gap: the share of that which all would save on their cheapest routes.
@@ -94,7 +95,8 @@ def traffic_assignment(
         tails, heads, demand, first_thru_node: as in ``fw.sets.Flows``. The dtype of ``demand`` is
             that of the problem.
         free_flow_time, capacity, b, power, fixed_cost: each a number or (links,), and at least 0. A
-            capacity of 0 needs b = 0. A toll is a fixed cost, in units of time.
+            capacity of 0 needs b = 0. A toll is a fixed cost, in units of time. An infinite
+            time or fixed cost closes its link, unless it is traced.
 
     >>> import jaxfw as fw
     >>> roads = fw.applications.traffic_assignment(
@@ -113,12 +115,18 @@ def traffic_assignment(
     )
     numbers = {name: _by_link(value, name, links) for name, value in given.items()}
     known = {name: u for name, u in numbers.items() if isinstance(u, np.ndarray)}
+    lengths = known.get("free_flow_time", np.ones(links)) + known.get("fixed_cost", 0)
+    is_closed = np.isinf(lengths)
     if {"capacity", "b"} <= known.keys():
-        shut = (known["capacity"] == 0) & (known["b"] > 0)
-        _refuse(shut, known["capacity"], "capacity", "Raise it, or leave the link out.")
+        shut = (known["capacity"] == 0) & (known["b"] > 0) & ~is_closed
+        mend = "Raise it, or close the link with a free_flow_time of inf."
+        _refuse(shut, known["capacity"], "capacity", mend)
+    if is_closed.any():  # The set keeps flow off them, so any finite numbers will do.
+        numbers = {
+            name: (np if name in known else jnp).where(is_closed, 1, u)
+            for name, u in numbers.items()
+        }
     numbers |= _representable(numbers["b"], numbers["capacity"], numbers["power"], dtype)
-    lengths = known.get("free_flow_time")
-    lengths = None if lengths is None else lengths + known.get("fixed_cost", 0)
     objective = Beckmann(**{name: inputs.as_floats(u, name, dtype) for name, u in numbers.items()})
     return Problem(objective, Flows(tails, heads, demand, first_thru_node, lengths=lengths))
 
@@ -131,7 +139,10 @@ def _by_link(value: Numbers, name: str, links: int) -> Any:
     if not (known := inputs.concrete(array)):
         return jnp.broadcast_to(array, links)
     own = np.broadcast_to(known[0].astype(np.float64), links)
-    _refuse(~((own >= 0) & (own < np.inf)), own, name, "Make it finite, and at least 0.")
+    may_close = name in ("free_flow_time", "fixed_cost")
+    _refuse(
+        ~((own >= 0) & ((own < np.inf) | may_close)), own, name, "Make it finite, and at least 0."
+    )
     return own
 
 
@@ -177,4 +188,6 @@ def _report(problem: Any, x: Array) -> TrafficReport:
     times = problem.objective.terms(totals)[1]
     costs, total = problem.domain.zone_costs(times), trees.dot(totals, times)
     saved = total - jnp.sum(demand * jnp.where(costs < jnp.inf, costs, 0))
+    if problem.domain.is_closed is not None:
+        times = jnp.where(problem.domain.is_closed, jnp.inf, times)
     return TrafficReport(totals, times, costs, total, saved / jnp.where(total > 0, total, 1))

@@ -20,7 +20,7 @@ from jaxfw.result import ConvergenceWarning, Result, Status
 MATRICES: dict[str, Any] = {"accept_sparse": ("csc", "csr"), "dtype": [np.float64, np.float32]}
 
 
-class _NotConverged(ConvergenceWarning, exceptions.ConvergenceWarning):
+class NotConverged(ConvergenceWarning, exceptions.ConvergenceWarning):
     """A filter for either library's warning catches it."""
 
 
@@ -54,7 +54,7 @@ class Estimator(BaseEstimator):
         if np.asarray(result.status) == int(Status.CONVERGED):
             return False
         advice = result.message.replace("max_steps, or go on with state=result.state", "max_iter")
-        warn_caller(_NotConverged(f"The gap is {float(result.gap):.3g}. {advice}"))
+        warn_caller(NotConverged(f"The gap is {float(result.gap):.3g}. {advice}"))
         return True
 
 

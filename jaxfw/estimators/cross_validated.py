@@ -9,12 +9,14 @@ import numpy as np
 from scipy import sparse
 from sklearn.base import is_classifier
 from sklearn.model_selection import check_cv
+from sklearn.utils.metadata_routing import get_routing_for_object
 
 from jaxfw._core import inputs, labelled
 from jaxfw._core.aliases import MatrixLike, Numbers
 from jaxfw._driver import path
+from jaxfw._driver.solve import warn_caller
 from jaxfw.estimators import radii as grids
-from jaxfw.estimators.base import precision_of
+from jaxfw.estimators.base import NotConverged, precision_of
 from jaxfw.estimators.linear import Classifier, InBall, Regressor, Sample
 from jaxfw.estimators.rows import Moments, Rows
 from jaxfw.problem import Problem
@@ -23,7 +25,8 @@ from jaxfw.sets import L1Ball
 
 _RADII_AT_ONCE = 20  # Whose predictions are held together.
 _REFIT_STRIDE = 8  # The path to the chosen radius is only a way there, so it skips most points.
-_SEPARATED = 0.03  # Of the log loss. From there a larger radius only makes the same fit surer.
+_FALLING = 0.01  # A smaller gain over the last tenth of the radii is within the folds' noise.
+_NO_LOSS = 2.5e-3  # Of the empty model's loss. With less, no better fit is worth looking for.
 _ABSENT = -36.0  # The log odds of a class that a fold has not seen: float64's least for a loss.
 
 
@@ -43,8 +46,11 @@ class _CrossValidated(InBall):
         rows = Moments(sample.X, self.l2, self.fit_intercept) if is_tall else whole
         weights = self._balanced(sample, sample.weights)
         with precision_of(rows.dtype):
-            radii = self._radii(sample, rows, weights)
-            losses = np.transpose([self._held_out(sample, rows, radii, *fold) for fold in folds])
+            for is_thorough in (False, True):
+                radii = self._radii(sample, rows, weights, is_thorough)
+                losses = np.transpose([self._held_out(sample, rows, radii, *own) for own in folds])
+                if not (ends_soon := self._ends_too_soon(losses.mean(axis=1))):
+                    break
         best = int(np.argmin(losses.mean(axis=1)))
         way = np.unique(radii[radii <= radii[best]])[::-_REFIT_STRIDE][::-1]
         with precision_of(whole.dtype):
@@ -57,8 +63,29 @@ class _CrossValidated(InBall):
                     self._warned(last)
                     fits.append(last)
             self._keep(sample, fits)
+        if ends_soon and np.abs(self.coef_).sum(axis=-1).max() >= (1 - _FALLING) * radii[-1]:
+            advice = f"The held-out loss still falls at the last radius, {radii[-1]:.3g}."
+            warn_caller(NotConverged(f"{advice} Pass radii that go further."))
         self.radius_, self.radii_, self.loss_path_ = float(radii[best]), radii, losses
         return self
+
+    def _ends_too_soon(self, losses: np.ndarray) -> bool:
+        """Whether radii that we chose end while the loss is still on its way down."""
+        if not isinstance(self.radii, numbers.Integral) or len(losses) < 3:
+            return False
+        falls = losses[-1] < (1 - _FALLING) * losses[: -max(len(losses) // 10, 1)].min()
+        return bool(
+            falls and losses.argmin() == len(losses) - 1 and losses[-1] > _NO_LOSS * losses[0]
+        )
+
+    def get_metadata_routing(self) -> Any:
+        """It asks for ``groups`` if its splitter does, unless ``set_fit_request`` has said."""
+        request = super().get_metadata_routing()
+        if request.fit.requests.get("groups") is None:
+            split = getattr(get_routing_for_object(self.cv), "split", None)
+            alias = split.requests.get("groups") if split else None
+            request.fit.add_request(param="groups", alias=alias or False)
+        return request
 
     def _folds(self, sample: Sample, groups: Any) -> list[tuple[np.ndarray, np.ndarray]]:
         """Each fold's weights to train with, and its rows to test on."""
@@ -83,7 +110,9 @@ class _CrossValidated(InBall):
         inputs.require(folds, "cv gave no folds. A generator is spent after one fit: pass a list.")
         return folds
 
-    def _radii(self, sample: Sample, rows: Rows | Moments, weights: np.ndarray) -> np.ndarray:
+    def _radii(
+        self, sample: Sample, rows: Rows | Moments, weights: np.ndarray, is_thorough: bool
+    ) -> np.ndarray:
         if not isinstance(self.radii, numbers.Integral):
             radii = np.array(inputs.as_numbers(self.radii, "radii"), float)
             inputs.require(
@@ -100,8 +129,8 @@ class _CrossValidated(InBall):
 
         loss = functools.partial(self._loss_and_slope, sample.targets)
         count, options = inputs.as_count(self.radii, "radii"), (self.fit_intercept, self.positive)
-        floor = _SEPARATED if is_classifier(self) else 0
-        return grids.grid(count, sample.X, weights, fits, loss, floor, *options)
+        extent = (is_thorough, is_classifier(self))
+        return grids.grid(count, sample.X, weights, fits, loss, *extent, *options)
 
     def _path(
         self,
@@ -172,8 +201,8 @@ class ConstrainedLassoCV(Regressor, _CrossValidated):
     """``ConstrainedLasso`` at the radius whose mean squared error over the folds is least.
 
     Args:
-        radii: the values to try, or how many. A count spans the radii up to where the constraint
-            stops binding or the fit saturates.
+        radii: the values to try, or how many. A count spans the radii from 0 to where the
+            constraint stops binding or the fit saturates.
         cv: a number of folds, a scikit-learn splitter, or a list of train and test indices.
         l2, fit_intercept, positive, tol, max_iter: as for ``ConstrainedLasso``.
 

@@ -1,4 +1,4 @@
-"""A grid of radii, from where a fit begins to where a larger radius would change nothing."""
+"""A grid of radii, from the empty model to where a larger radius would change nothing."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -13,6 +13,8 @@ _INSIDE = 1e-4  # A norm so far below the radius is not there by rounding.
 # A fit has saturated at these shares of the first correlation, as in glmnet. Tall data does not
 # interpolate, so there the share only notices equal columns and separable rows.
 _WIDE, _TALL = 1e-2, 1e-5
+# Of the log loss, at first and when thorough. A larger radius then only makes the same fit surer.
+_SEPARATED = (0.03, 1e-3)
 
 # Coefficients (targets, p) and intercepts (targets,), for each of some radii in turn.
 Fits = Callable[[np.ndarray], Iterator[tuple[np.ndarray, np.ndarray]]]
@@ -26,18 +28,20 @@ def grid(
     weights: np.ndarray,
     fits: Fits,
     loss: Loss,
-    floor: float,
+    is_thorough: bool,
+    may_separate: bool,
     intercept: bool,
     positive: bool,
 ) -> np.ndarray:
     """Radii spaced evenly in a blend of the radius, its logarithm and that of the training loss.
 
-    The last keeps them close together where a fit with little noise changes fastest. They end
-    at the latest where the loss is a share ``floor`` of the first.
+    The last keeps them close together where a fit with little noise changes fastest. The first
+    is 0, as the empty model may be the best. ``is_thorough`` takes them far beyond a saturated fit.
     """
+    floor = _SEPARATED[is_thorough] if may_separate else 0
     shares = weights / weights.sum()
     spreads = _spreads(X, shares, intercept)
-    saturated = _WIDE if _distinct_rows(X, weights) <= X.shape[1] else _TALL
+    saturated = _WIDE if not is_thorough and _distinct_rows(X, weights) <= X.shape[1] else _TALL
 
     def measured(coef: np.ndarray, intercepts: np.ndarray) -> tuple[float, np.ndarray]:
         """The loss, and each column's correlation with its slope, (targets, p)."""
@@ -47,7 +51,7 @@ def grid(
 
     null, first = measured(*next(fits(np.zeros(2))))
     if not (first.max() > 0 and null > 0):  # No column is of use, so any radii will do.
-        return np.geomspace(_START, 1, count)
+        return np.linspace(0, 1, count)
     steepest = np.unravel_index((first * np.where(first > 0, spreads, 0)).argmax(), first.shape)
     start = np.floor(2 * np.log2(_START * first[steepest] / spreads[steepest[1]]))
     tried, visited = 2 ** ((start + np.arange(2 * _MOST_DOUBLINGS)) / 2), []
@@ -60,10 +64,11 @@ def grid(
             break
     radii, values = np.transpose(visited)
     if len(radii) < 3:
-        return np.linspace(1, 0, count, endpoint=False)[::-1] * radii[-1]
+        return np.linspace(1, 0, count)[::-1] * radii[-1]
     radii, values = np.maximum.accumulate(radii), np.maximum(values, saturated**2 * values[0])
     blend = np.log(radii) + _LINEAR * radii / radii[-1] - 2 * np.log(np.minimum.accumulate(values))
-    return np.interp(np.linspace(blend[-1], blend[0], count)[::-1], blend, radii)
+    spaced = np.interp(np.linspace(blend[-1], blend[0], max(count - 1, 1))[::-1], blend, radii)
+    return np.r_[0, spaced][-count:]
 
 
 def _spreads(X: Any, shares: np.ndarray, centred: bool) -> np.ndarray:

@@ -80,7 +80,8 @@ def frank_wolfe(
     @compiling.at_full_precision
     def init(params: Tree) -> FrankWolfeState:
         feasible = jnp.bool_(True)
-        for leaf in matched(params, constraints):
+        # optax.tree_map_params finds the parameters in a state by passing a tree with no leaves.
+        for leaf in matched(params, constraints) if jax.tree.leaves(params) else ():
             rule.check(leaf.domain, f"constraints at {leaf.name}", "in_face")
             feasible &= _is_inside(leaf)
         mean = None if momentum is None else jax.tree.map(jnp.zeros_like, params)

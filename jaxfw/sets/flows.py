@@ -201,6 +201,7 @@ class Flows(Blocks):
             link.
         first_thru_node: no route passes through a node below this one.
         lengths: (links,) by which the default start takes the shortest routes. The default is 1.
+            An infinite one closes its link.
 
     >>> import jaxfw as fw
     >>> flows = fw.sets.Flows([0, 0, 2], [1, 2, 1], [[0, 5], [0, 0]])
@@ -212,6 +213,7 @@ class Flows(Blocks):
     is_thru: Array  # (links,) whether routes may go on from its tail.
     demand: Array
     first_trees: Array
+    is_closed: Array | None = None  # (links,)
 
     scatters = True
     resumes_oracle = True
@@ -246,7 +248,10 @@ class Flows(Blocks):
         trips = inputs.as_floats(
             demand.toarray() if hasattr(demand, "toarray") else demand, "demand"
         )
+        lengths = network.checked_lengths(lengths)
         first_trees = network.shortest_trees(lengths)
+        if (is_closed := np.isinf(lengths)).any():
+            self._fill(is_closed=inputs.to_device(is_closed))
         if known := inputs.concrete(trips):
             network.check_demand(known[0], first_trees)
         graph = Graph(network.nodes + 1, *inputs.to_device((network.tails, network.heads)))
@@ -271,6 +276,7 @@ class Flows(Blocks):
         demand, tree = trees.row((self.demand, self.first_trees), origin)
         needs = jnp.where(lax.iota(jnp.int32, self.count) == origin, 0, demand)
         is_open = (self.is_thru | (graph.tails == origin)) & (graph.heads != origin)
+        is_open = is_open if self.is_closed is None else is_open & ~self.is_closed
         return OriginFlows(
             graph, is_open, origin, jnp.pad(needs, (0, graph.nodes - self.count)), tree
         )

@@ -5,6 +5,7 @@ import math
 from typing import Any, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxfw._core import inputs, labelled, reductions, trees
@@ -18,15 +19,25 @@ from jaxfw.sets.enumerated import EnumeratedSet, between_atoms, weights_of
 
 
 def _as_entry_weights(weights: Numbers, name: str, shape: tuple[int, ...]) -> Array:
-    own = inputs.as_floats(weights, name)
+    given = inputs.as_numbers(weights, name)
     inputs.require(
-        own.shape == shape, f"{name} has shape {own.shape}, but needs that of x, {shape}."
+        given.shape == shape, f"{name} has shape {given.shape}, but needs that of x, {shape}."
     )
-    if known := inputs.concrete(own):
-        inputs.require(
-            known[0].min() > 0, f"{name} must be above 0. For an entry left free, give a tiny one."
-        )
-    return own
+    dtype = inputs.float_dtype(given.dtype)
+    if not (known := inputs.concrete(given)):
+        return jnp.asarray(given, dtype)
+    with np.errstate(over="ignore"):
+        own = known[0].astype(dtype)
+    inputs.require(
+        own.min() > 0,
+        f"{name} must be above 0, and not NaN. For an entry left free, give a tiny one.",
+    )
+    return inputs.to_device(own)
+
+
+def _finite(weights: Array) -> Array:
+    """An infinite weight holds its entry at 0, where any finite one gives the right products."""
+    return jnp.where(weights == jnp.inf, 1, weights)
 
 
 class L1Ball(EnumeratedSet):
@@ -38,7 +49,8 @@ class L1Ball(EnumeratedSet):
     Args:
         n: the length of x, or its shape.
         radius: at least 0.
-        weights: in the shape of x, and above 0. The default is 1.
+        weights: in the shape of x, and above 0. The default is 1. An infinite one holds its
+            entry at 0.
         positive: also require ``x >= 0``.
 
     >>> import jaxfw as fw
@@ -81,10 +93,16 @@ class L1Ball(EnumeratedSet):
         return (self.radius >= 0) & (self.weights is None or jnp.all(self.weights > 0))
 
     def weighed(self, x: Array) -> Array:
-        return x if self.weights is None else self.weights.astype(x.dtype) * x
+        return x if self.weights is None else _finite(self.weights).astype(x.dtype) * x
+
+    def held_at_zero(self, values: Array, there: Scalar = 0) -> Array:
+        """``values``, but ``there`` at the entries whose weight is infinite."""
+        return values if self.weights is None else jnp.where(self.weights == jnp.inf, there, values)
 
     def _unweighed(self, x: Array) -> Array:
-        return x if self.weights is None else x / self.weights.astype(x.dtype)
+        if self.weights is None:
+            return x
+        return self.held_at_zero(x / _finite(self.weights).astype(x.dtype))
 
     def pulls(self, g: Array) -> Array:
         """How fast the objective falls as each entry leaves 0, the better way that it may."""
@@ -138,6 +156,7 @@ class L1Ball(EnumeratedSet):
         x = self.weighed(as_point(x))
         norm = jnp.sum(jnp.abs(x))
         inside = norm <= self.radius.astype(x.dtype) * (1 + slack(x))
+        inside &= self.weights is None or jnp.all(self.held_at_zero(x) == x)
         return inside & jnp.all(x >= -slack(x) * norm) if self.positive else inside
 
     def project(self, x: Numbers) -> Array:
@@ -147,13 +166,14 @@ class L1Ball(EnumeratedSet):
         radius, x = self.radius.astype(x.dtype), jnp.maximum(x, 0) if self.positive else x
         if self.weights is None:
             return projections.onto_l1_ball(x, radius, near != 0)
-        zeros, weights = jnp.zeros_like(x), self.weights.astype(x.dtype)
+        zeros, weights = jnp.zeros_like(x), _finite(self.weights).astype(x.dtype)
+        x = self.held_at_zero(x)
         return scaled_steps.in_l1_ball(x, zeros, zeros + 1, radius, 0, jnp.inf, weights)
 
     def scaled_step(self, x: Array, g: Array, metric: Array) -> Array:
-        weights = 1 if self.weights is None else self.weights.astype(x.dtype)
+        weights = 1 if self.weights is None else _finite(self.weights).astype(x.dtype)
         own = (self.radius, self.price, jnp.inf, weights, self.positive)
-        return scaled_steps.in_l1_ball(x, g, metric, *own)
+        return scaled_steps.in_l1_ball(self.held_at_zero(x), self.held_at_zero(g), metric, *own)
 
     @property
     def box_size(self) -> int:
@@ -184,7 +204,8 @@ class L1Penalty(L1Ball):
 
     Args:
         n: the length of x, or its shape.
-        weight: λ, above 0. It is one number, or has the shape of x.
+        weight: λ, above 0. It is one number, or has the shape of x. There, an infinite one holds
+            its entry at 0.
         radius: a bound on the l1 norm of an optimum. ``Problem`` derives it for least squares,
             logistic and Poisson regression. Other objectives need it given.
         positive: require ``x >= 0``.
@@ -213,6 +234,8 @@ class L1Penalty(L1Ball):
         if inputs.as_numbers(weight, "weight").ndim:
             labelled.noting(self, labelled.along(weight=(weight, 0)))
             weight = _as_entry_weights(weight, "weight", self.shape)
+            if not (known := inputs.concrete(weight)) or np.isinf(known[0]).any():
+                self._fill(weights=jnp.where(weight == jnp.inf, jnp.inf, jnp.ones_like(weight)))
         else:
             weight = inputs.as_scalar(weight, "weight", at_least=0, strict=True)
         self._fill(weight=weight, derives_radius=radius is None)
@@ -232,18 +255,21 @@ class L1Penalty(L1Ball):
         weight = self.weight.astype(trees.dtype_of(excess))
         if not weight.ndim:
             return self.replace(radius=excess / weight)
-        return self.replace(radius=excess / weight.max(), weights=weight / weight.max())
+        is_finite = weight < jnp.inf
+        most = jnp.where(jnp.any(is_finite), jnp.max(jnp.where(is_finite, weight, 0)), 1)
+        shares = jnp.where(is_finite, _finite(weight) / most, jnp.inf)
+        return self.replace(radius=excess / most, weights=shares)
 
     def is_valid(self) -> Array:
         return super().is_valid() & jnp.all(self.weight > 0)
 
     @property
     def price(self) -> Scalar:
-        return self.weight
+        return _finite(self.weight) if self.weight.ndim else self.weight
 
     def penalty(self, x: Array) -> Array:
         if self.weight.ndim:
-            return jnp.sum(self.weight * jnp.abs(x))
+            return jnp.sum(self.price * jnp.abs(x))
         return self.weight * jnp.sum(jnp.abs(x))
 
     def prox(self, x: Array, size: Array, near: Array, memory: None) -> tuple[Array, None]:

@@ -33,17 +33,21 @@ class Network:
         renamed = (np.searchsorted(names, u).astype(np.int32) for u in (starts, ends))
         return cls(zones, len(names), next(renamed), next(renamed), starts >= first)
 
-    def shortest_trees(self, lengths: Numbers | None) -> np.ndarray:
+    def checked_lengths(self, lengths: Numbers | None) -> np.ndarray:
+        links = len(self.tails)
+        inputs.require(not trees.is_traced(lengths), "lengths cannot be traced. Leave it out.")
+        given = np.ones(links) if lengths is None else inputs.as_numbers(lengths, "lengths")
+        own = np.asarray(inputs.shaped_as_vector(given, "lengths", links, "link"), np.float64)
+        inputs.require(np.all(own >= 0), "lengths must be at least 0.")
+        return own
+
+    def shortest_trees(self, lengths: np.ndarray) -> np.ndarray:
         """(zones, nodes + 1): the link into each node, or the number of links for none."""
         from scipy import sparse
 
-        links, size = len(self.tails), self.nodes + self.zones
-        inputs.require(not trees.is_traced(lengths), "lengths cannot be traced. Leave it out.")
-        given = np.ones(links) if lengths is None else inputs.as_numbers(lengths, "lengths")
-        lengths = np.asarray(inputs.shaped_as_vector(given, "lengths", links, "link"), np.float64)
-        inputs.require(np.all((lengths >= 0) & (lengths < np.inf)), "lengths must be at least 0.")
+        links, size, is_open = len(self.tails), self.nodes + self.zones, lengths < np.inf
         # Routes begin at a copy of their zone, so that the zone itself can be a dead end.
-        thru, first = np.flatnonzero(self.is_thru), np.flatnonzero(self.tails < self.zones)
+        thru, first = (np.flatnonzero(is_open & u) for u in (self.is_thru, self.tails < self.zones))
         chosen = np.r_[thru, first]
         pairs = size * np.r_[self.tails[thru], self.nodes + self.tails[first]].astype(np.int64)
         pairs += self.heads[chosen]

@@ -30,7 +30,7 @@ _DEFECTS = {
     Outcome.EMPTY: "The polytope is empty: no x meets Cx <= d, Ex = f and the bounds. "
     "Loosen d or a bound, or drop a row.",
     Outcome.UNBOUNDED: "The polytope is unbounded. "
-    "Give lower and upper, or add rows to C and d that bound every entry of x.",
+    "Give lower and upper, however large, or add rows to C and d that bound every entry of x.",
     Outcome.UNFINISHED: "The rows of C and E are too nearly dependent to find a point. "
     "Drop some, or pass float64.",
 }
@@ -43,7 +43,7 @@ class Polytope(Set):
 
     Args:
         C: (m, p), dense or sparse. A row with one entry counts as a bound.
-        d: (m,).
+        d: (m,). An infinite entry switches its row off.
         E: (q, p), for equalities.
         f: (q,).
         lower, upper: a number or (p,). They may be infinite where the rows bound x.
@@ -99,7 +99,6 @@ class Polytope(Set):
         C, E = (given.get(name, np.zeros((0, p))) for name in "CE")
         inputs.require(E.shape[1] == p, f"E has {E.shape[1]} columns, but C has {p}. Match them.")
         d, f = (np.zeros(0) if u is None else u for u in (d, f))
-        inputs.require_bounds(d=d)
 
         general = _general_rows(C)
         fits = _suits_pivots((C.shape[0] if general is None else len(general)) + E.shape[0], p)
@@ -107,7 +106,7 @@ class Polytope(Set):
         is_sparse = on_host and any(hasattr(u, "tocoo") for u in (C, E))
         self._fill(
             C=_as_rows(C, "C", dtype, is_sparse),
-            d=inputs.as_vector(d, "d", C.shape[0], "row of C", dtype),
+            d=_as_limits(inputs.shaped_as_vector(d, "d", C.shape[0], "row of C"), "d", dtype),
             E=_as_rows(E, "E", dtype, is_sparse),
             f=inputs.as_vector(f, "f", E.shape[0], "row of E", dtype),
             **{name: _as_bound(u, name, p, dtype) for name, u in bounds.items()},
@@ -284,8 +283,14 @@ def _as_bound(bound: Any, name: str, p: int, dtype: DType) -> Array:
         bound.shape in ((), (1,), (p,), (p, 1), (1, p)),
         f"{name} has shape {bound.shape}, but must be one number, or one for each of {p} columns.",
     )
-    if trees.is_traced(bound):
-        return jnp.broadcast_to(bound.ravel(), (p,)).astype(dtype)
-    inputs.require(not np.isnan(bound).any(), f"{name} has NaN entries. For no bound, give inf.")
+    numpy: Any = jnp if trees.is_traced(bound) else np
+    return _as_limits(numpy.broadcast_to(numpy.ravel(bound), (p,)), name, dtype)
+
+
+def _as_limits(limits: Any, name: str, dtype: DType) -> Array:
+    """Unlike other numbers, they may be infinite."""
+    if trees.is_traced(limits):
+        return limits.astype(dtype)
+    inputs.require(not np.isnan(limits).any(), f"{name} has NaN entries. For no bound, give inf.")
     with np.errstate(over="ignore"):
-        return inputs.to_device(np.broadcast_to(np.asarray(bound).ravel(), (p,)).astype(dtype))
+        return inputs.to_device(np.asarray(limits).astype(dtype))

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -24,6 +24,8 @@ SolverT = TypeVar("SolverT", bound="Solver")
 OUTSIDE = "x0 is outside the set. Pass a feasible point, or none."
 PATIENCE = 256  # First-order steps can zigzag for about so long, and then gain again.
 MOST_PATIENCE = 1 << 27  # The stopping rule multiplies it by 8 within an int32.
+_FEWEST_COPIES = 8  # Of x, that plain Frank-Wolfe holds, with its state before and after a step.
+_MOST_COPIES = 100  # A plain function's curvature takes about 50, for its probes.
 FIRST_CHUNK = 12  # Enough for most runs of Newton steps to end without a return to Python.
 
 
@@ -224,11 +226,17 @@ def marked_if_outside(solver: Solver[StateT], state: StateT, start: Start) -> St
     return state.replace(feasible_start=state.feasible_start & solver.storage.admits(start))
 
 
+def require_room_to_run(solver: Solver, program: compiling.Jitted, *args: Any) -> None:
+    """Ask XLA what a program needs, if x is so large that it may not fit."""
+    domain = solver.problem.domain
+    if _MOST_COPIES * trees.nbytes(domain.template(solver.problem.dtype)) > memory.room():
+        memory.require_room(program.new_bytes(*args), "the set's shape", domain.shape)
+
+
 def checked(solver: SolverT) -> SolverT:
     """The solver itself, if its state fits in memory."""
     domain, storage = solver.problem.domain, solver.storage
-    # A step holds x, a gradient, a vertex, a direction and a few copies.
-    needed = 6 * trees.nbytes(domain.template(solver.problem.dtype))
+    needed = _FEWEST_COPIES * trees.nbytes(domain.template(solver.problem.dtype))
     memory.require_room(needed, "the set's shape", domain.shape)
     if solver.capacity is not None:
         inputs.as_count(solver.capacity, "capacity", at_least=2)

@@ -29,11 +29,12 @@ def survey_of(given: Constraints, kept: np.ndarray | None, on_host: bool) -> Sur
 def _survey(given: Constraints, kept: Array | None, on_host: bool) -> Survey:
     form = standard_form(given, kept)
     found = highs.surveyed(form) if on_host else surveyed(form, len(given.f) > 0)
-    numbers = (u for u in jax.tree.leaves(given[:4]) if trees.is_float(u))
+    numbers = (u for u in jax.tree.leaves((given.C, given.E, given.f)) if trees.is_float(u))
     is_finite = trees.total([jnp.sum(0 * u) for u in numbers]) == 0
     is_crossed = jnp.any(form.lower > form.upper) | jnp.any(form.lower == jnp.inf)
     is_crossed |= jnp.any(form.upper == -jnp.inf)
-    is_finite &= jnp.all(given.lower == given.lower) & jnp.all(given.upper == given.upper)
+    is_crossed |= jnp.any(given.d == -jnp.inf)
+    is_finite &= ~jnp.any(jnp.isnan(given.right_sides()))
     outcome = jnp.where(is_crossed, int(Outcome.EMPTY), found.outcome)
     return found.replace(outcome=jnp.where(is_finite, outcome, int(Outcome.UNFINISHED)))
 

@@ -12,6 +12,7 @@ from jaxfw._numerics.programs.rows import Rows
 
 _SWEEPS = 6  # Of geometric scaling. Later ones change a scale by less than its rounding to 2ᵏ.
 _MOST_SWEEPS = 64  # Along a chain of rows. Columns that are further off get the mean scale.
+_HEADROOM = 1e-4  # So that a curvature of 1e8 times a squared unit is still finite.
 _LARGEST_EXPONENT = 100  # Of a scale, within float32's range.
 
 
@@ -141,7 +142,9 @@ def _log_units(matrix: Rows, right: Array, lower: Array, upper: Array) -> Array:
     """
 
     def size_of(*bounds: Array) -> tuple[Array, Array]:
-        sizes = [jnp.where(u == 0, jnp.inf, jnp.abs(u)) for u in bounds]
+        # A limit such as 1e20 stands for none, and as a unit its square would overflow.
+        most = _HEADROOM * jnp.finfo(lower.dtype).max ** 0.5
+        sizes = [jnp.where((u == 0) | (jnp.abs(u) > most), jnp.inf, jnp.abs(u)) for u in bounds]
         least = jnp.minimum(sizes[0], sizes[-1])
         return jnp.log2(jnp.where(jnp.isfinite(least), least, 1)), jnp.isfinite(least)
 
