@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+from sklearn.model_selection import KFold
 
 from benchmarks import data
 from benchmarks.cases import completion, fleet, fused, ocr, raw, regression, text, traffic
+from jaxfw.estimators import ConstrainedLogisticRegressionCV
 
 pytestmark = pytest.mark.slow
 
@@ -61,6 +63,18 @@ def test_traffic(name):
     published = data.published_flows(name)
     unique = network["b"] * published > 0  # Links of constant time can trade their flows.
     assert np.abs(flows - published)[unique].sum() <= (1e-5 if is_small else 1e-2) * published.sum()
+
+
+def test_terrassa_is_jammed_and_still_converges():
+    network = data.roads("Terrassa")
+    value, gap = traffic.value_and_gap(network, traffic.ours(network, 1e-4))
+    assert 0 <= gap <= 1e-4 and value == pytest.approx(2.99434e9, rel=1e-5)
+
+
+def test_the_radii_go_on_while_the_held_out_loss_falls():
+    X, y = data.mushrooms()
+    model = ConstrainedLogisticRegressionCV(20, KFold(3, shuffle=True, random_state=0), tol=1e-6)
+    assert model.fit(X, y).loss_path_.mean(axis=1).min() < 0.002
 
 
 def test_completion():

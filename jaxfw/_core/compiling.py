@@ -113,10 +113,15 @@ def _are_known(options: dict[str, Any]) -> bool:
 
 
 def _room_for_programs() -> int:
+    if _share_of_regions() < 0.5:
+        return _MOST_PROGRAMS
+    return max(3 * len(_programs) // 4, _FEWEST_PROGRAMS)
+
+
+def _share_of_regions() -> float:
     """Each kernel takes mapped regions, and Linux ends a process that has used all of its own."""
     try:
         allowed = int(pathlib.Path("/proc/sys/vm/max_map_count").read_bytes())
-        used = pathlib.Path("/proc/self/maps").read_bytes().count(b"\n")
+        return pathlib.Path("/proc/self/maps").read_bytes().count(b"\n") / allowed
     except (OSError, ValueError):
-        return _MOST_PROGRAMS
-    return _MOST_PROGRAMS if 2 * used < allowed else max(3 * len(_programs) // 4, _FEWEST_PROGRAMS)
+        return 0

@@ -86,6 +86,10 @@ class Continuation(Corrective):
         assert isinstance(self.problem.domain, EnumeratedSet)
         return self.problem.domain
 
+    def first_state(self, common: State, local: Linearisation) -> ContinuationState:
+        model = Model.none(common.capacity or 0, common.scale.dtype)
+        return ContinuationState(**vars(super().first_state(common, local)), model=model)
+
     def predicted(self, trail: Trail, stride: Array) -> ContinuationState:
         """The state ``stride`` times further on the line through the last two answers.
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
+import scipy.special
 from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
@@ -300,3 +301,37 @@ def test_a_ball_binds_though_x_ends_just_inside_it():
         return fw.solve(fw.frank_wolfe(problem), x0=np.float32([1 - 2e-5, 0]), tol=1e-3).x
 
     assert_allclose(jax.jacfwd(answer)(np.float32([2, 0])), [[0, 0], [0, 0.5]], atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("kind", ["Simplex", "Polytope"])
+def test_an_entry_that_underflows_leaves_the_jacobian_of_a_softmax(kind, dtype):
+    rows = fw.sets.Polytope(E=np.ones((1, 4), dtype), f=[1], lower=0)
+    domain = fw.sets.Simplex(4, dtype(1)) if kind == "Simplex" else rows
+
+    @jax.jit
+    @jax.jacrev
+    def jacobian(v):
+        return fw.solve(fw.Problem(lambda x: jnp.sum(x * jnp.log(x)) - v @ x, domain)).x
+
+    for v in np.array([[20, 100, 50, 80], [-2000, 100, 90, 99.5]], dtype):
+        p = scipy.special.softmax(v)
+        assert_allclose(jacobian(v), np.diag(p) - np.outer(p, p), atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("tol", [None, 0.5])
+def test_a_rough_solve_is_tightened_until_its_face_is_clear(tol):
+    scores, way = np.random.default_rng(0).normal(size=(2, 4, 4))
+
+    def weighed(own, method, tol):
+        problem = fw.Problem(lambda x: jnp.sum(x * x / 2 - x * own), fw.sets.Birkhoff(4))
+        return jnp.sum(way * fw.solve(method(problem), tol=tol).x)
+
+    birkhoff = fw.sets.Birkhoff(4)
+    ahead, behind = (birkhoff.project(scores + size * way) for size in (1e-6, -1e-6))
+    slopes = jax.grad(weighed)(scores, fw.pairwise, tol)
+    assert np.isfinite(slopes).all()
+    if tol is None:  # The Jacobian of a projection is symmetric.
+        assert_allclose(slopes, (ahead - behind) / 2e-6, atol=1e-6)

@@ -1,11 +1,13 @@
-"""A part of ``python -m benchmarks.sweep``: each set with one objective, under every change."""
+"""A part of ``python -m benchmarks.sweep``: each set with one objective, and some large cases."""
 
 import itertools
 
 import jax
+import numpy as np
 import pytest
 
-from benchmarks import sweep
+from benchmarks import large_sweep, sweep
+from tests import references as ref
 
 WAYS = [("float32", False), ("float32", True), ("float64", False)]
 CASES = [
@@ -45,3 +47,35 @@ def test_nor_with_optimised_code(name, objective, dtype, traced):
         assert_sound(name, objective, dtype, traced)
     finally:
         jax.config.update("jax_disable_most_optimizations", True)
+
+
+LARGE = [
+    (("wide Box", "least_squares", 100, "automatic"), "float32", True),
+    (("shorts", "smooth", 100, "automatic"), "float32", False),
+    (("L1Penalty", "weighted", 100, "automatic"), "float32", False),
+    (("Simplex", "poisson", 100, "automatic"), "float64", False),
+    (("wide L2Ball", "least_squares", 100, "accelerated_gradient"), "float32", False),
+    (("Box", "least_squares", 100, "pairwise"), "float64", False),
+    (("Flows", "traffic", 540, "automatic"), "float32", False),
+]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("case", "dtype", "traced"), LARGE, ids=str)
+def test_nor_does_conditioning_or_a_run_that_is_cut_short(case, dtype, traced):
+    with jax.enable_x64(dtype == "float64"):
+        found = list(large_sweep.outcomes(case, dtype, traced, range(1), (2, 20, 200, 2000)))
+    assert not [own for own in found if own.is_wrong or own.is_false_gap]
+    assert any(own.converged for own in found) and any(own.is_cut for own in found)
+
+
+@pytest.mark.parametrize("objective", ["least_squares", "weighted"])
+def test_a_planted_answer_is_clarabels(objective):
+    known = large_sweep.planted("Simplex", objective, 12, 100, 5, np.float64)
+    A, y, weights, total = known.numbers
+    share, eye = weights / weights.sum(), np.eye(12)
+    if objective == "weighted":
+        A, y = (u - u[0] - share @ (u - u[0]) for u in (A, y))
+    Q, c = (A.T * share @ u / known.least for u in (A, -y))
+    x = ref.quadratic_program(Q, c, -eye, np.zeros(12), np.ones((1, 12)), [total])
+    assert known.value(x) == pytest.approx(known.least, rel=1e-6)

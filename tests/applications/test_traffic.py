@@ -5,7 +5,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jaxfw as fw
-from benchmarks import generated
+from benchmarks import generated, large_sweep
 from benchmarks.cases import traffic
 from jaxfw.applications import traffic_assignment, traffic_report
 from tests import references as ref
@@ -160,3 +160,45 @@ def test_other_bad_input_is_named():
         jax.jit(lambda tails: traffic_assignment(**CITY | {"tails": tails}))(CITY["tails"])
     with pytest.raises(ValueError, match="problem must be from"):
         traffic_report(ref.nearest(np.ones(2)), np.ones(2))
+
+
+@pytest.mark.slow
+def test_capacities_that_lie_six_orders_apart():
+    tails, heads, times, capacity, demand, _ = large_sweep.city()
+    network = {"tails": tails, "heads": heads, "free_flow_time": times, "demand": demand}
+    network |= {"b": 0.15, "power": 4, "fixed_cost": 0, "first_thru_node": 0}
+    for seed in range(8):
+        network["capacity"] = capacity * 10 ** np.random.default_rng(seed).uniform(-3, 3, 90)
+        flows = solved(network, rtol=1e-5, max_steps=20_000)[1].x.sum(axis=0)
+        assert traffic.value_and_gap(network, np.asarray(flows))[1] <= 1e-5
+
+
+@pytest.mark.slow
+def test_a_gradient_with_no_tolerance_in_float32_where_links_cost_nothing():
+    tails, heads, times, capacity, demand, free = large_sweep.city()
+    times[free] = times[free + 40] = 0
+
+    def travel(toll, rtol=None):
+        roads = traffic_assignment(tails, heads, times, capacity, demand, fixed_cost=toll)
+        report = traffic_report(roads, fw.solve(roads, rtol=rtol))
+        return report.link_flows @ (report.link_times - toll)
+
+    draws = [np.random.default_rng(seed).uniform(0.01, 0.5, 90) * (times > 0) for seed in range(40)]
+    with jax.enable_x64(False):
+        slopes = list(map(np.asarray, map(jax.jit(jax.grad(travel)), draws)))
+    for toll, own in zip(draws, slopes, strict=True):
+        way = own * (times > 0) / np.linalg.norm(own[times > 0])
+        rise = (travel(toll + 1e-6 * way, 1e-12) - travel(toll - 1e-6 * way, 1e-12)) / 2e-6
+        assert own @ way == pytest.approx(rise, rel=0.01)
+
+
+def test_a_closed_link_is_as_if_it_were_left_out():
+    is_open = np.arange(len(CITY["tails"])) % 9 > 0
+    closed = CITY | {"free_flow_time": np.where(is_open, CITY["free_flow_time"], np.inf)}
+    fewer = {name: u[is_open] if np.ndim(u) == 1 else u for name, u in CITY.items()}
+    problem, result = solved(closed, rtol=1e-10)
+    flows = np.asarray(result.x).sum(axis=0)
+    assert traffic.value_and_gap(fewer, flows[is_open])[1] <= 1e-10 and not flows[~is_open].any()
+    assert not problem.domain.contains(solved(CITY, rtol=1e-10)[1].x)
+    with pytest.raises(ValueError, match="no route leads there"):
+        traffic_assignment(**CITY | {"fixed_cost": np.inf})

@@ -6,7 +6,8 @@ import scipy.sparse
 import sklearn
 from numpy.testing import assert_allclose
 from sklearn.datasets import load_diabetes, load_iris
-from sklearn.linear_model import Lasso, LinearRegression, LogisticRegression
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import Lasso, LassoCV, LinearRegression, LogisticRegression
 from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, ShuffleSplit, cross_validate
 
 from jaxfw.estimators import (
@@ -14,6 +15,7 @@ from jaxfw.estimators import (
     ConstrainedLassoCV,
     ConstrainedLogisticRegression,
     ConstrainedLogisticRegressionCV,
+    radii,
 )
 from tests import references as ref
 
@@ -104,6 +106,41 @@ def test_the_default_grid_ends_where_the_constraint_stops_binding():
     assert_allclose(model.radii_[-1], np.abs(LinearRegression(tol=1e-14).fit(raw, Y).coef_).sum())
     assert np.count_nonzero(model.coef_[:3]) == 3 and model.score(raw, Y) > 0.9
     assert not ConstrainedLassoCV().fit(X, np.ones(60)).coef_.any()
+
+
+def test_noise_gets_the_empty_model():
+    noise = np.random.default_rng(4).normal(size=60)
+    peer = LassoCV().fit(X, noise)
+    model = ConstrainedLassoCV().fit(X, noise)
+    assert peer.alpha_ == peer.alphas_[0] and model.radius_ == 0 and not model.coef_.any()
+
+
+def test_radii_that_end_too_soon_are_not_passed_over(monkeypatch):
+    monkeypatch.setattr(radii, "_TALL", 0.5)
+    with pytest.warns(ConvergenceWarning, match="still falls at the last radius"):
+        ConstrainedLassoCV().fit(X, Y)
+
+
+def test_groups_are_asked_for_as_the_splitter_does():
+    groups = np.arange(60) % 7
+    with sklearn.config_context(enable_metadata_routing=True):
+        for cv, own in (GroupKFold(2), groups[30:]), (KFold(2), None):
+            model, outer = (
+                ConstrainedLassoCV([0.5, 2], cv),
+                KFold(2) if own is not None else GroupKFold(2),
+            )
+            fits = cross_validate(
+                model,
+                X,
+                Y,
+                cv=outer,
+                params={"groups": groups},
+                return_estimator=True,
+                return_indices=True,
+            )
+            rows = fits["indices"]["train"][0]
+            direct = sklearn.clone(model).fit(X[rows], Y[rows], groups=own)
+            assert_allclose(fits["estimator"][0].loss_path_, direct.loss_path_)
 
 
 def test_metadata_is_routed():

@@ -233,3 +233,14 @@ def test_extra_keywords_are_ignored_as_by_optaxs_own():
     optimiser = frank_wolfe(DOMAIN, 0.3)
     given = (gradient(START), optimiser.init(START), START)
     assert_close(optimiser.update(*given, value=1.0, grad=given[0])[0], optimiser.update(*given)[0])
+
+
+@pytest.mark.parametrize("momentum", [None, 0.5])
+def test_optax_finds_the_parameters_in_its_state(momentum):
+    params = {"w": jnp.zeros(3), "b": jnp.zeros(())}
+    own = frank_wolfe({"w": L1Ball(3, 1), "b": None}, 1, momentum=momentum)
+    for optimiser in (own, optax.chain(optax.clip(1), own), optax.MultiSteps(own, 2)):
+        state = optax.tree_map_params(optimiser, lambda u: u + 1, optimiser.init(params))
+        mean = optax.tree_utils.tree_get(state, "momentum")
+        assert optax.tree_utils.tree_get(state, "count") == 0
+        assert mean is None if momentum is None else mean["w"].tolist() == [1, 1, 1]

@@ -72,3 +72,26 @@ def test_bad_weights_are_named_or_have_a_status():
         lambda w: fw.solve(fw.Problem(objective, fw.sets.L1Ball(2, 1, weights=w))).status
     )
     assert status(np.array([1.0, -1])) == int(fw.Status.INVALID_PROBLEM)
+
+
+@pytest.mark.parametrize(
+    "method", [lambda p: p, fw.corrective, fw.pairwise, fw.accelerated_gradient]
+)
+@pytest.mark.parametrize("radius", [None, 50])
+def test_an_infinite_penalty_rules_an_entry_out(method, radius):
+    objective = fw.objectives.least_squares(np.eye(3), [6, 3, 3])
+    problem = fw.Problem(objective, fw.sets.L1Penalty(3, [1, 1 / 3, np.inf], radius))
+    result = fw.solve(method(problem), tol=1e-12)
+    assert_allclose([*result.x, result.value], [3, 2, 0, 19 / 6 + 11 / 3], atol=1e-5)
+    assert result.x[2] == 0 and not problem.domain.contains([0, 0, 1e-9])
+
+
+def test_an_entry_that_is_ruled_out_stays_out_of_derivatives():
+    def fit(b, weights):
+        objective = fw.objectives.least_squares(np.eye(3), b)
+        domains = fw.sets.L1Penalty(3, weights), fw.sets.L1Ball(3, 99, weights=weights)
+        return [fw.solve(fw.Problem(objective, own)).x for own in domains]
+
+    penalised, inside = jax.jacrev(fit, (0, 1))(np.array([6.0, 3, 3]), np.array([1, 1 / 3, np.inf]))
+    kept = np.diag([1.0, 1, 0])
+    assert_allclose([*penalised, *inside], [kept, -3 * kept, kept, 0 * kept], atol=1e-8)

@@ -393,3 +393,30 @@ def test_derivatives_on_degenerate_polytopes_in_float32():
             assert_allclose(slope, after, atol=1e-3)
             checked += np.abs(after).max() > 0.01
     assert checked > 30
+
+
+@pytest.mark.parametrize("method", ["pivots", "highs"])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_limits_that_stand_for_none(method, dtype):
+    def solved(target, C, d, upper):
+        domain = Polytope(dtype(C), d, lower=0, upper=upper, method=method)
+        return fw.solve(
+            fw.Problem(fw.objectives.quadratic(np.eye(3, dtype=dtype), target), domain)
+        ).x
+
+    off = solved([-1, -1, 0], [[1, 1, 0], [0, 1, 1]], [1, np.inf], 1)
+    assert_allclose(off, [0.5, 0.5, 0], atol=1e-5)
+    for far in (1e12, 1e20, 1e30):
+        x = solved([0, 1, 0], [[-1, -1, 0], [1, 1, 0]], [-3, far], far)
+        assert_allclose(x, [2, 1, 0], atol=1e-5)
+    with pytest.raises(ValueError, match="is empty"):
+        solved([0, 0, 0], [[1, 1, 0], [0, 1, 1]], [1, -np.inf], 1)
+
+
+@pytest.mark.slow
+def test_a_row_that_is_switched_off_has_no_price():
+    def value(d):
+        domain = Polytope([[1.0, 1, 0], [0, 1, 1]], d, lower=0, upper=1)
+        return fw.solve(ref.nearest(np.array([1.0, 1, 0]), domain)).value
+
+    assert_allclose(jax.jit(jax.grad(value))(np.array([1, np.inf])), [-0.5, 0], atol=1e-9)

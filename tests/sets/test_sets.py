@@ -72,6 +72,14 @@ POLYTOPES = {
         fw.sets.Polytope(C[8:], D[8:], POINTS[3:4], [0.1], lower=-1, upper=1),
         corners(C, D, POINTS[3:4], [0.1]),
     ),
+    "ruled out": (
+        fw.sets.L1Ball(4, 1.5, weights=[0.5, np.inf, 2, 3]),
+        ref.l1_vertices(4, 1.5) / [0.5, np.inf, 2, 3],
+    ),
+    "flows": (  # Three routes from the first zone, and none from the second.
+        fw.sets.Flows([0, 0, 2, 2], [1, 2, 1, 1], [[0, 2], [0, 0]]),
+        np.pad([[2, 0, 0, 0], [0, 2, 2, 0], [0, 2, 0, 2]], ((0, 0), (0, 4))),
+    ),
 }
 every_polytope = pytest.mark.parametrize(("domain", "vertices"), POLYTOPES.values(), ids=POLYTOPES)
 
@@ -84,9 +92,9 @@ def in_hull(vertices, x):
 @every_polytope
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_the_oracle_finds_the_best_vertex(domain, vertices, dtype):
-    rng = np.random.default_rng(1)
-    costs = np.vstack([rng.normal(size=(30, 4)), rng.integers(-1, 2, (20, 4)), np.zeros(4)])
-    oracle = jax.jit(jax.vmap(domain.lmo))
+    rng, p = np.random.default_rng(1), vertices.shape[1]
+    costs = np.vstack([rng.normal(size=(30, p)), rng.integers(-1, 2, (20, p)), np.zeros(p)])
+    oracle = jax.jit(jax.vmap(lambda g: domain.lmo(g.reshape(domain.shape)).ravel()))
     for scale in (1e-30, 1, 1e20):
         points = oracle((scale * costs).astype(dtype))
         assert points.dtype == dtype
@@ -99,10 +107,12 @@ def test_contains_agrees_with_the_vertices(domain, vertices):
     rng = np.random.default_rng(2)
     inside = rng.dirichlet(np.full(len(vertices), 0.2), 40) @ vertices
     stretched = inside + rng.random((40, 1)) * (inside - inside[::-1])
-    points = np.vstack([vertices, inside, stretched, inside + 0.1 * rng.normal(size=(40, 4))])
+    points = np.vstack([vertices, inside, stretched, inside + 0.1 * rng.normal(size=inside.shape)])
     expected = [in_hull(vertices, x) for x in points]
-    assert jax.jit(jax.vmap(domain.contains))(points).tolist() == expected
-    assert not all(expected) and not domain.contains(np.full(4, np.nan))
+    assert (
+        jax.jit(jax.vmap(domain.contains))(points.reshape(-1, *domain.shape)).tolist() == expected
+    )
+    assert not all(expected) and not domain.contains(np.full(domain.shape, np.nan))
     if hasattr(domain, "diameter"):
         assert 1 - 1e-12 <= domain.diameter() / scipy.spatial.distance.pdist(vertices).max() <= 2
 
@@ -111,11 +121,11 @@ def test_contains_agrees_with_the_vertices(domain, vertices):
 @every_polytope
 @pytest.mark.parametrize("method", [fw.corrective, fw.pairwise])
 def test_solutions_match_clarabel(domain, vertices, method):
-    A, b = ref.regression(p=4)
+    A, b = ref.regression(p=vertices.shape[1])
     for target in (b, -0.3 * b):
         problem = fw.Problem(fw.objectives.least_squares(A, target), domain)
         expected = ref.minimum_on_hull(A.T @ A, -A.T @ target, vertices)
-        assert_allclose(fw.solve(method(problem), tol=1e-11).x, expected, atol=1e-6)
+        assert_allclose(fw.solve(method(problem), tol=1e-11).x.ravel(), expected, atol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,11 @@
-"""What every method promises. A new method joins by a line in METHODS."""
+"""What every method promises, with a tolerance and without. A method joins by a line in METHODS."""
 
 import contextlib
+import dataclasses
 import functools
 import itertools
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +14,105 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxfw as fw
+from benchmarks import conic
+from benchmarks.outcome import PROMISED
+from jaxfw._driver.solve import limits_for
+from jaxfw.solvers.continuation import Continuation
+from jaxfw.solvers.proximal_newton import proximal_newton
 from tests import references as ref
+
+N, P = 500, 8  # More rows than any first batch.
+KEY = jax.random.key(0)
+
+
+@dataclasses.dataclass(frozen=True)
+class Setting:
+    """Least squares on a set that grows with its size. All that is checked is in NumPy."""
+
+    name: str
+    domain: Callable
+    cones: Callable
+    support: Callable  # The most of ⟨g, ·⟩ on the set of size 1.
+    breach: Callable  # How far x is outside the set of a size.
+    size: float = 1.5
+    entries: int = P
+
+    @functools.cached_property
+    def data(self):
+        return ref.regression(n=N, p=self.entries)
+
+    def problem(self, size=None, b=None, dtype=np.float64):
+        A, own = self.data
+        objective = fw.objectives.least_squares(A.astype(dtype), own if b is None else b)
+        return fw.Problem(objective, self.domain(self.size if size is None else size))
+
+    def model(self, x):
+        A, b = self.data
+        residual = A @ np.float64(x).ravel() - b
+        return residual @ residual / (2 * N), residual @ A / N, A.T @ A / N
+
+    def value(self, x):
+        return self.model(x)[0]
+
+    def gap(self, x, size=None):
+        g = self.model(x)[1]
+        return g @ np.float64(x).ravel() + (size or self.size) * self.support(-g)
+
+    @functools.cached_property
+    def optimum(self):
+        return self.value(conic.minimise(self.model, self.cones(self.size), np.zeros(self.entries)))
+
+
+def ball(name, domain, cones, norms, shape=(P,), **options):
+    """``norms`` are NumPy's orders of the norm and of its dual."""
+    norm, dual = (lambda x, own=own: np.linalg.norm(x.reshape(shape), own) for own in norms)
+    return Setting(name, domain, cones, dual, lambda x, size: norm(x) - size, **options)
+
+
+# Zones 0 and 1 send a unit to zone 2, by these routes. No costs can make a cycle negative.
+TAILS, HEADS = [0, 0, 1, 1, 0, 3, 1, 3], [1, 3, 3, 2, 2, 2, 2, 2]
+ROUTES = [
+    [[4], [0, 3], [0, 6], [1, 5], [1, 7], [0, 2, 5], [0, 2, 7]],
+    [[3], [6], [2, 5], [2, 7]],
+]
+FLOWS = np.array(
+    [np.bincount([*a, *np.add(b, 8)], minlength=24) for a, b in itertools.product(*ROUTES)], float
+)
+
+
+def off_the_flows(x, size):
+    """The least entry, and how far x is from the affine hull of the vertices."""
+    edges, x = (FLOWS - FLOWS[0]).T, x.ravel() - size * FLOWS[0]
+    return max(-min(x + size * FLOWS[0]), *abs(edges @ np.linalg.lstsq(edges, x)[0] - x))
+
+
+BALL = ball(
+    "ball", lambda r: fw.sets.L1Ball(P, r), lambda r: conic.peaks(np.arange(P), r), (1, np.inf)
+)
+BOX = ball(
+    "box",
+    lambda r: fw.sets.Box(-r * np.ones(P), r),
+    lambda r: conic.linear(ref.l1_vertices(P, 1), r),
+    (np.inf, 1),
+    size=0.5,
+)
+MATRICES = ball(
+    "matrices",
+    lambda r: fw.sets.NuclearBall((3, 3), r),
+    lambda r: conic.nuclear_ball(3, r),
+    ("nuc", 2),
+    (3, 3),
+    size=1.0,
+    entries=9,
+)
+NETWORK = Setting(
+    "network",
+    lambda trips: fw.sets.Flows(TAILS, HEADS, trips * np.array([[0, 0, 1.0]] * 2 + [[0] * 3])),
+    lambda trips: conic.hull(trips * FLOWS),
+    lambda g: max(FLOWS @ g),
+    off_the_flows,
+    entries=24,
+)
 
 
 def sampled_corrective(problem):
@@ -42,115 +143,138 @@ def pivoting_on_constraints(problem):
     return fw.pivoting(fw.Problem(problem.objective, domain))
 
 
-# Each method, and the gap that it should reach on a small problem with its defaults.
-METHODS = {
-    fw.frank_wolfe: 1e-3,
-    fw.away_step: 1e-10,
-    fw.pairwise: 1e-10,
-    fw.blended_pairwise: 1e-10,
-    fw.corrective: 1e-10,
-    fw.pivoting: 1e-10,
-    pivoting_on_constraints: 1e-10,
-    fw.semi_stochastic: 1e-10,
-    fw.stochastic_away_step: 1e-10,
-    fw.stochastic_pairwise: 1e-10,
-    fw.svrf: 1e-3,
-    sampled_corrective: 1e-10,
-    fw.vrpsg: 1e-10,
-    fw.projected_sgd: 1e-2,
-    fw.accelerated_gradient: 1e-10,
-    fw.in_face: 1e-8,
-    in_blocks(fw.randomized_block): 1e-3,
-    in_blocks(fw.block_away_step): 1e-10,
-    in_blocks(fw.block_pairwise): 1e-10,
-}
-every_method = pytest.mark.parametrize("method", METHODS, ids=lambda method: method.__name__)
-
-A, B = ref.regression(n=500)  # More rows than any first batch.
-N, P = A.shape
-KEY = jax.random.key(0)
+def preconditioned(problem):
+    return fw.accelerated_gradient(problem, precondition=True)
 
 
-def on_ball(radius=1.5, b=B, dtype=np.float64):
-    return fw.Problem(fw.objectives.least_squares(A.astype(dtype), b), fw.sets.L1Ball(P, radius))
+def along_a_path(problem):
+    return Continuation(problem, None, None, limits_for(problem.dtype, 1e-10, None, 1, 1))
 
 
-def on_box(bound=0.5):
-    return fw.Problem(fw.objectives.least_squares(A, B), fw.sets.Box(np.full(P, -bound), bound))
+def flow_shifts(problem):
+    return fw.block_pairwise(problem, order="shuffled", active_set=False, accelerate=True)
 
 
-def value(x):
-    return np.sum((A @ x - B) ** 2) / (2 * N)
+class Row(NamedTuple):
+    method: Callable
+    gap: float = 1e-10  # That it should reach on a small problem with its defaults.
+    settings: tuple = (BALL, BOX)
+
+
+METHODS = [
+    Row(fw.frank_wolfe, 1e-3),
+    Row(fw.away_step),
+    Row(fw.pairwise),
+    Row(fw.blended_pairwise),
+    Row(fw.corrective),
+    Row(fw.pivoting),
+    Row(pivoting_on_constraints),
+    Row(proximal_newton),
+    Row(along_a_path, settings=(BALL,)),
+    Row(fw.semi_stochastic),
+    Row(fw.stochastic_away_step),
+    Row(fw.stochastic_pairwise),
+    Row(fw.svrf, 1e-3),
+    Row(sampled_corrective),
+    Row(fw.vrpsg),
+    Row(fw.projected_sgd, 1e-2),
+    Row(fw.accelerated_gradient),
+    Row(preconditioned),
+    Row(fw.low_rank, settings=(MATRICES,)),
+    Row(fw.in_face, 1e-8),
+    Row(in_blocks(fw.randomized_block), 1e-3),
+    Row(in_blocks(fw.block_away_step)),
+    Row(in_blocks(fw.block_pairwise)),
+    Row(flow_shifts, settings=(NETWORK,)),
+]
+
+
+def rows(count):
+    cases = [(row.method, row.gap, own) for row in METHODS for own in row.settings[:count]]
+    names = [f"{method.__name__}-{own.name}" for method, _, own in cases]
+    return pytest.mark.parametrize(("method", "tol", "setting"), cases, ids=names)
+
+
+every_method, every_setting = rows(1), rows(None)
 
 
 def soft_absolute(z, y):
     return jnp.sqrt(1 + (z - y) ** 2)
 
 
-def gap(x, norm, size):
-    """Over a ball of ``norm``, the oracle's value is the dual norm."""
-    g = A.T @ (A @ x - B) / N
-    return g @ x + size * np.linalg.norm(g, {1: np.inf, np.inf: 1}[norm])
+def rebuilt(active, setting):
+    weights, size = np.asarray(active.weights), setting.size
+    if setting is BALL:
+        return weights.ravel() @ np.vstack([np.zeros(P), ref.l1_vertices(P, size)])
+    if setting is MATRICES:
+        held = size * np.einsum("k,ki,kj", weights[:-1], *active.atoms)
+    else:
+        atoms = np.where(active.atoms, size, -size)
+        held = np.sum(weights[..., :-1] * (atoms if weights.ndim == 2 else atoms.T), axis=-1)
+    return held + weights[..., -1] * active.remainder
 
 
-def optimum(norm, size):
-    Q, c = A.T @ A / N, -A.T @ B / N
-    if norm == 1:
-        return value(ref.minimum_on_hull(Q, c, ref.l1_vertices(P, size)))
-    return value(ref.quadratic_program(Q, c, ref.l1_vertices(P, 1), np.full(2 * P, size)))
-
-
-both_sets = pytest.mark.parametrize(
-    ("build", "norm", "size"), [(on_ball, 1, 1.5), (on_box, np.inf, 0.5)], ids=["ball", "box"]
-)
-
-
-@every_method
-@both_sets
-def test_iterates_are_feasible_and_their_weights_rebuild_them(method, build, norm, size):
-    states = ref.iterates(method(build()), 40)
+@every_setting
+def test_iterates_are_feasible_and_their_weights_rebuild_them(method, tol, setting):
+    states = ref.iterates(method(setting.problem()), 40)
     for state in states:
-        assert np.linalg.norm(state.x, norm) <= size * (1 + 1e-13)
+        assert setting.breach(np.asarray(state.x), setting.size) <= 1e-13 * setting.size
         if state.active is None:
             continue
         (active,) = state.active if isinstance(state.active, tuple) else (state.active,)
-        weights = np.asarray(active.weights)
-        assert weights.min() >= 0
-        assert_allclose(weights.sum(axis=-1), 1, atol=1e-13)
-        if norm == 1:
-            rebuilt = weights.ravel() @ np.vstack([np.zeros(P), ref.l1_vertices(P, size)])
-        else:
-            atoms = np.where(active.atoms, size, -size)
-            held = np.sum(weights[..., :-1] * (atoms if weights.ndim == 2 else atoms.T), axis=-1)
-            rebuilt = held + weights[..., -1] * active.remainder
-        assert_allclose(rebuilt, state.x, atol=1e-13)
-    assert value(np.asarray(states[-1].x)) < value(np.asarray(states[0].x))
+        assert active.weights.min() >= 0
+        assert_allclose(active.weights.sum(axis=-1), 1, atol=1e-13)
+        assert_allclose(rebuilt(active, setting), state.x, atol=1e-13)
+    assert setting.value(states[-1].x) < setting.value(states[0].x)
 
 
-@every_method
-@both_sets
-def test_the_gap_is_that_of_the_answer_and_bounds_its_error(method, build, norm, size):
-    early = ref.quietly(method(build()), tol=0, max_steps=1)
-    final = fw.solve(method(build()), tol=METHODS[method])
-    assert final.converged and final.gap <= METHODS[method]
+@every_setting
+def test_the_gap_is_that_of_the_answer_and_bounds_its_error(method, tol, setting):
+    early = ref.quietly(method(setting.problem()), tol=0, max_steps=1)
+    final = fw.solve(method(setting.problem()), tol=tol)
+    assert final.converged and final.gap <= tol
     for result in (early, final):
-        x = np.asarray(result.x)
-        assert_allclose(result.gap, gap(x, norm, size), atol=1e-13)
-        assert_allclose(result.value, value(x), atol=1e-13)
-        assert -1e-10 <= result.value - optimum(norm, size) <= result.gap + 1e-13
+        assert_allclose(result.gap, setting.gap(result.x), atol=1e-13)
+        assert_allclose(result.value, setting.value(result.x), atol=1e-13)
+        assert -1e-10 <= result.value - setting.optimum <= result.gap + 1e-13
+
+
+@every_setting
+def test_resuming_is_exact(method, tol, setting):
+    solver = method(setting.problem())
+    count = 1 if solver.budget.takes_newton_steps else 7
+    run = functools.partial(ref.quietly, solver, tol=0)
+    resumed = run(state=run(max_steps=count).state, max_steps=count)
+    whole = run(max_steps=2 * count)
+    assert resumed.steps == 2 * count
+    ref.assert_same(resumed.state, whole.state)
+
+
+@pytest.mark.slow
+@every_setting
+def test_with_no_tolerance_converged_means_right_however_the_run_ends(method, tol, setting):
+    dtype = "float64" if setting is BOX else "float32"
+    solver, slack = method(setting.problem(dtype=dtype)), max(8 * np.finfo(dtype).eps, 1e-10)
+    results = [ref.quietly(solver, max_steps=steps) for steps in (0, 1, 3, 10, 30, 100, 20_000)]
+    for result in [*results, ref.quietly(solver, time_limit=0)]:
+        error = setting.value(result.x) - setting.optimum
+        assert error <= result.gap + slack and result.x.dtype == dtype
+        assert error <= PROMISED[dtype] * setting.optimum or not result.converged
+    assert not results[0].converged and (results[-1].converged or tol > 1e-8)
+    resumed = ref.quietly(solver, state=results[0].state, max_steps=20_000)
+    assert resumed.status == results[-1].status and resumed.steps == results[-1].steps
 
 
 @pytest.mark.slow
 @every_method
-def test_new_numbers_do_not_compile_again(method):
+def test_new_numbers_do_not_compile_again(method, tol, setting):
     def loss(z, y):
         return (z - y) ** 2 / 2
 
     def run(seed):
-        objective = fw.objectives.linear_model(
-            *ref.regression(seed, N)[:1], loss, B + seed, l2=seed
-        )
-        solver = method(fw.Problem(objective, fw.sets.L1Ball(P, [1, 0.5 + seed][seed % 2])))
+        A = ref.regression(seed, N, setting.entries)[0]
+        objective = fw.objectives.linear_model(A, loss, setting.data[1] + seed, l2=seed)
+        solver = method(fw.Problem(objective, setting.domain([1, 0.5 + seed][seed % 2])))
         ref.iterates(solver, 3 if seed else 1)
         ref.quietly(solver, tol=10.0**-seed, max_steps=1 + seed, key=jax.random.key(seed))
 
@@ -164,75 +288,66 @@ def test_new_numbers_do_not_compile_again(method):
 
 @pytest.mark.slow
 @every_method
-def test_float32_stays_float32(method):
-    solver = method(on_ball(np.float64(1.5), dtype=np.float32))
+def test_float32_stays_float32(method, tol, setting):
+    solver = method(setting.problem(np.float64(setting.size), dtype=np.float32))
     first, *_, last = ref.iterates(solver, 3)
     assert all(jax.tree.leaves(jax.tree.map(lambda u, v: u.aval == v.aval, first, last)))
-    result = fw.solve(solver, tol=max(METHODS[method], 1e-5))
+    result = fw.solve(solver, tol=max(tol, 1e-5))
     floats = [u for u in jax.tree.leaves(result) if jnp.issubdtype(u.dtype, jnp.floating)]
     assert {u.dtype for u in floats} == {np.dtype(np.float32)}
-    assert gap(np.asarray(result.x, float), 1, 1.5) <= float(result.tolerance) + 1e-6
+    assert setting.gap(result.x) <= float(result.tolerance) + 1e-6
 
 
 @pytest.mark.slow
 @every_method
-def test_vmap_equals_a_loop_and_one_bad_instance_fails_alone(method):
+@pytest.mark.parametrize("rough", [1e-2, None])
+def test_vmap_equals_a_loop_and_one_bad_instance_fails_alone(method, tol, setting, rough):
     """On a quadratic an exact step leaves two atoms tied, and rounding picks between them."""
+    A, b = setting.data
 
-    def run(radius, b):
-        problem = fw.Problem(
-            fw.objectives.linear_model(A, soft_absolute, b), fw.sets.L1Ball(P, radius)
-        )
-        return ref.quietly(method(problem), tol=1e-2, max_steps=60, key=KEY)
+    def run(size, b):
+        problem = fw.Problem(fw.objectives.linear_model(A, soft_absolute, b), setting.domain(size))
+        return ref.quietly(method(problem), tol=rough, max_steps=60, key=KEY)
 
-    radii = np.array([0.3, 1.5, 4.0, -1.0, 1.0])
-    targets = np.array([B, B, -B, B, np.where(np.arange(N) == 3, np.nan, B)])
-    batch = jax.vmap(run)(radii, targets)
+    sizes = np.array([0.3, 1.5, 4.0, -1.0, 1.0])
+    targets = np.array([b, b, -b, b, np.where(np.arange(N) == 3, np.nan, b)])
+    batch = jax.vmap(run)(sizes, targets)
     assert batch.status[3:].tolist() == [fw.Status.INVALID_PROBLEM, fw.Status.NON_FINITE]
-    assert batch.steps[4] <= 2
+    assert batch.steps[4] <= 2 and np.isfinite(batch.x[4]).all()
     for i in range(3):
-        single = run(radii[i], targets[i])
-        assert (batch.status[i], batch.steps[i]) == (single.status, single.steps)
+        single = run(sizes[i], targets[i])
+        assert batch.status[i] == single.status and (batch.steps[i] == single.steps or not rough)
         assert_allclose(batch.x[i], single.x, atol=1e-8)
 
 
-@every_method
-@both_sets
-def test_resuming_is_exact(method, build, norm, size):
-    newton = (fw.corrective, fw.pivoting, pivoting_on_constraints)
-    solver, count = method(build()), 1 if method in newton else 7
-    run = functools.partial(ref.quietly, solver, tol=0)
-    resumed = run(state=run(max_steps=count).state, max_steps=count)
-    whole = run(max_steps=2 * count)
-    assert resumed.steps == 2 * count
-    ref.assert_same(resumed.state, whole.state)
-
-
 @pytest.mark.slow
 @every_method
-def test_solve_takes_the_steps_of_step(method):
-    solver = method(on_ball())
+def test_solve_takes_the_steps_of_step(method, tol, setting):
+    solver = method(setting.problem())
     result = ref.quietly(solver, tol=0, max_steps=5, key=KEY)
     assert_allclose(result.x, ref.iterates(solver, 5)[-1].x, atol=1e-12)
 
 
 @pytest.mark.slow
 @every_method
-def test_a_warm_start_follows_a_shrinking_set(method):
-    wide = fw.solve(method(on_ball(1.5)), tol=METHODS[method])
-    # Without atoms to scale, a point outside the new set is of no use.
-    is_dropped = wide.state.active is None and np.abs(wide.x).sum() > 1.2
+def test_a_warm_start_follows_a_shrinking_set(method, tol, setting):
+    wide, size = fw.solve(method(setting.problem()), tol=tol), 0.8 * setting.size
+    # Without atoms to scale, a point outside the new ball is of no use.
+    is_dropped = wide.state.active is None and setting is BALL and np.abs(wide.x).sum() > size
     with pytest.warns(fw.DroppedStartWarning) if is_dropped else contextlib.nullcontext():
-        start = ref.quietly(method(on_ball(1.2)), warm_start=wide.state, max_steps=0)
-        result = fw.solve(method(on_ball(1.2)), warm_start=wide.state, tol=METHODS[method])
-    assert np.abs(start.x).sum() <= 1.2 + 1e-13
-    assert gap(np.asarray(result.x), 1, 1.2) <= METHODS[method] + 1e-13
+        start = ref.quietly(
+            method(setting.problem(size)), warm_start=wide.state, max_steps=0, tol=0
+        )
+        result = fw.solve(method(setting.problem(size)), warm_start=wide.state, tol=tol)
+    assert setting.breach(np.asarray(start.x), size) <= 1e-13
+    assert setting.gap(result.x, size) <= tol + 1e-13
 
 
 @pytest.mark.slow
 @every_method
-def test_an_infeasible_start_is_refused(method):
-    solver, outside = method(on_ball()), np.full(P, 1.0)
+def test_an_infeasible_start_is_refused(method, tol, setting):
+    solver = method(setting.problem())
+    outside = np.ones(solver.problem.domain.shape)
     with pytest.raises(ValueError, match="x0 is outside"):
         fw.solve(solver, x0=outside)
     result = jax.jit(lambda x0: fw.solve(solver, x0=x0))(outside)
@@ -241,16 +356,20 @@ def test_an_infeasible_start_is_refused(method):
 
 
 @every_method
-def test_a_zero_gradient_leaves_the_iterate_finite_and_still(method):
-    for state in ref.iterates(method(on_ball(b=np.zeros(N))), 10):
-        assert_allclose(state.x, 0, atol=0)
+def test_a_zero_gradient_leaves_the_iterate_finite_and_still(method, tol, setting):
+    problem = setting.problem()
+    flat = fw.objectives.least_squares(setting.data[0] * (setting is not NETWORK), np.zeros(N))
+    states = ref.iterates(method(fw.Problem(flat, problem.domain)), 10)
+    for state in states:
+        assert_allclose(state.x, states[0].x if setting is NETWORK else 0, atol=0)
 
 
 @pytest.mark.slow
 @every_method
-def test_it_lowers_for_accelerators_in_float32_at_full_precision(method):
-    objective = fw.objectives.logistic(A.astype(np.float32), B > 0)
-    solver = method(fw.Problem(objective, fw.sets.L1Ball(P, 1.5)))
+def test_it_lowers_for_accelerators_in_float32_at_full_precision(method, tol, setting):
+    A, b = setting.data
+    objective = fw.objectives.logistic(A.astype(np.float32), b > 0)
+    solver = method(fw.Problem(objective, setting.domain(setting.size)))
     ref.assert_lowers_for_accelerators(
         lambda solver, key: fw.solve(solver, key=key).gap, solver, KEY
     )

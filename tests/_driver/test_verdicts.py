@@ -1,0 +1,156 @@
+"""Large, ill-conditioned problems in float32 with no tolerance, where a verdict is hard to reach."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.sparse
+from numpy.testing import assert_allclose
+from sklearn.linear_model import Lasso
+
+import jaxfw as fw
+from benchmarks import data, large_sweep
+from benchmarks.outcome import PROMISED
+from tests import references as ref
+
+make, sets, ACCURACY = fw.objectives, fw.sets, PROMISED["float32"]
+
+
+@pytest.fixture(autouse=True)
+def in_float32():
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.mark.slow
+def test_least_variance_where_the_origin_is_outside_the_set():
+    known = large_sweep.least_variance(600, 1e6, 0, np.float32)
+    problem = large_sweep.problem_of("shorts", "variance", *known.numbers)
+    result = fw.solve(problem)
+    assert known.value(np.float64(result.x)) <= (1 + ACCURACY) * known.least
+    assert not ref.quietly(fw.accelerated_gradient(problem), max_steps=600).converged
+    assert fw.solve(problem, state=result.state).converged
+
+
+def test_a_flat_origin_is_not_near_for_a_wide_bound():
+    A = ref.regression(dtype=np.float32)[0]
+    problem = fw.Problem(make.least_squares(A, np.zeros(40)), sets.Box(np.full(8, -1e9), 1e9))
+    result = fw.solve(fw.accelerated_gradient(problem), np.full(8, 1e3))
+    assert np.abs(result.x).max() <= 1e-4
+
+
+@pytest.mark.slow
+def test_a_run_cut_short_is_right_or_not_converged():
+    rng, n = np.random.default_rng(0), 1000
+    U, V = (np.linalg.qr(rng.normal(size=own))[0] for own in [(1500, n + 1), (n, n)])
+    A = np.float32(U[:, :n] * np.logspace(0, -3.5, n) @ V.T * 1500**0.5)
+    known = rng.uniform(0.5, 1.5, n) * (rng.random(n) < 0.6)
+    known /= known.sum()
+    b = np.float32(A @ known + 1e-3 * np.linalg.norm(A @ known) * U[:, n])
+    problem = fw.Problem(make.least_squares(A, b), sets.Box(np.zeros(n), 4 / n))
+
+    def error(result):
+        return np.sum((A @ np.float64(result.x) - b) ** 2) / np.sum((A @ known - b) ** 2) - 1
+
+    cut = ref.quietly(fw.accelerated_gradient(problem, precondition=True), max_steps=2000)
+    assert error(cut) > ACCURACY and cut.status == fw.Status.STEP_LIMIT
+    assert error(ref.quietly(problem)) <= ACCURACY
+
+
+@pytest.mark.parametrize("form", ["dense", "sparse", "traced"])
+def test_one_heavy_row(form):
+    rng = np.random.default_rng(0)
+    A = np.float32(rng.normal(size=(300, 150)) + rng.normal(size=(300, 1)) + 5)
+    b = np.float32(A[:, :10] @ rng.normal(size=10) + rng.normal(size=300) + 100)
+    A *= rng.random(A.shape) < (0.3 if form == "sparse" else 1)
+
+    def fit(weights, penalty):
+        matrix = scipy.sparse.csr_array(A) if form == "sparse" else A
+        objective = make.least_squares(matrix, b, intercept=True, weights=weights)
+        return fw.solve(fw.Problem(objective, sets.L1Penalty(150, penalty)))
+
+    fit = jax.jit(fit) if form == "traced" else fit
+    for heavy, level in (1e4, 0.02), (1e12, 0.02), (1e16, 0.7), (1e24, 0.1):
+        weights = np.r_[heavy, np.ones(299)]
+        share = weights / weights.sum()
+        X, y = (u - u[0] - share @ (u - u[0]) for u in (np.float64(A), np.float64(b)))
+        penalty, roots = level * np.abs(X.T @ (share * y)).max(), np.sqrt(share * 300 * heavy)
+        peer = Lasso(penalty * heavy, fit_intercept=False, tol=1e-12, max_iter=20_000)
+        best = peer.fit(X * roots[:, None], y * roots).coef_
+        result = fit(weights, penalty)
+        ours, least = (
+            share @ (X @ x - y) ** 2 / 2 + penalty * np.abs(x).sum()
+            for x in (np.float64(result.x), best)
+        )
+        assert result.converged and ours - least <= result.gap + 1e-6 * least <= ACCURACY * least
+        assert_allclose(result.x, best, atol=1e-3)
+        assert_allclose(result.intercept, share @ (b - A @ best), 1e-4)
+
+
+@pytest.mark.parametrize(("count", "intercept"), [(1, False), (2, True)])
+def test_heavy_rows_that_no_intercept_takes_up_are_right_or_not_converged(count, intercept):
+    A, b = ref.regression(n=60, dtype=np.float32)
+    for heavy in (1e4, 1e8, 1e10):
+        weights = np.where(np.arange(60) < count, heavy, 1)
+        rows = np.c_[A, np.full(60, intercept)] * weights[:, None] ** 0.5
+        objective = make.least_squares(A, b, intercept=intercept, weights=weights)
+        result = ref.quietly(fw.Problem(objective, sets.Box(np.full(8, -1e3), 1e3)))
+        left = (b - A @ np.float64(result.x)) * weights**0.5
+        ours, least = (
+            np.sum((own @ np.linalg.lstsq(own, y)[0] - y) ** 2)
+            for own, y in [(rows[:, 8:], left), (rows, b * weights**0.5)]
+        )
+        assert ours <= (1 + ACCURACY) * least if result.converged else heavy > 1e4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [5, 10])
+def test_a_large_linear_term_leaves_x_and_its_derivative_right(n):
+    rng = np.random.default_rng(0)
+    scores, way = np.float32(30 * rng.normal(size=(64, n, n))), rng.normal(size=(n, n))
+
+    def nearest(own):
+        x = fw.solve(fw.Problem(lambda x: jnp.sum(x * x / 2 - x * own), sets.Birkhoff(n))).x
+        return jnp.sum(x * way), x
+
+    sums = np.r_[np.kron(np.eye(n), np.ones(n)), np.kron(np.ones(n), np.eye(n))]
+    eye, found = np.eye(n * n), jax.jit(jax.vmap(jax.grad(nearest, has_aux=True)))(scores)
+    for own, slopes, x in zip(scores, *found, strict=True):
+        limits = (-eye, 0 * eye[0], sums[:-1], np.ones(2 * n - 1))
+        best = ref.quadratic_program(eye, -np.float64(own).ravel(), *limits)
+        held = np.r_[sums, eye[best < 1e-6]]
+        assert_allclose(x.ravel(), best, atol=1e-4)
+        assert_allclose(
+            slopes.ravel(), (eye - np.linalg.pinv(held) @ held) @ way.ravel(), atol=1e-2
+        )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [12, 60])
+def test_newton_steps_go_on_until_the_pixels_are_unmixed(count):
+    pixels, A = data.unmixing(count)
+    pixels = pixels[::10]
+
+    def unmix(b):
+        return fw.solve(fw.Problem(make.least_squares(A, b), sets.Simplex(count)))
+
+    found, rows = jax.jit(jax.vmap(unmix))(pixels), np.vstack([A, np.full(count, 1e5)])
+    best = np.array([scipy.optimize.nnls(rows, np.r_[b, 1e5])[0] for b in np.float64(pixels)])
+    assert found.converged.all() and np.mean(np.abs(found.x - best).max(axis=1) <= 2e-4) >= 0.998
+
+
+@pytest.mark.parametrize("traced", [False, True])
+def test_a_run_that_meets_a_nan_returns_its_last_finite_point(traced):
+    def loss(x):
+        return jnp.sum((x - jnp.array([0.1, 0.9])) ** 2) + 0 * jnp.sqrt(x[0] - 0.45)
+
+    def run(x0):
+        solver = fw.frank_wolfe(fw.Problem(loss, sets.Simplex(2)), step_size=0.25)
+        return ref.quietly(solver, x0, check_every=1)
+
+    result = (jax.jit(run) if traced else run)(np.float32([1, 0]))
+    assert result.status == fw.Status.NON_FINITE and result.steps == 3
+    for x in (result.x, result.state.x):
+        assert x.tolist() == [0.5625, 0.4375]
+    assert_allclose([result.value, result.gap], [loss(result.x), 4 * 0.4625 * 0.5625], 1e-5)
