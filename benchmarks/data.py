@@ -128,16 +128,16 @@ def roads(name: str) -> dict[str, Any]:
 
 def unmixing(count: int) -> tuple[np.ndarray, np.ndarray]:
     """Jasper Ridge's pixels (10000, 198), and evenly spaced spectra (198, count), in float32."""
-    with np.load(_path("jasper.npz")) as file:
-        pixels, spectra = file["pixels"] / 5000, file["spectra"]
+    file = load("jasper")
+    pixels, spectra = file["pixels"] / 5000, file["spectra"]
     columns = np.linspace(0, spectra.shape[1] - 1, count).astype(int)
     return pixels.astype(np.float32), spectra[:, columns].astype(np.float32)
 
 
 def mushrooms() -> tuple[Any, np.ndarray]:
-    with np.load(_path("mushrooms.npz")) as file:
-        parts = (file["data"].astype(float), file["indices"], file["indptr"])
-        return scipy.sparse.csr_array(parts, tuple(file["shape"])), file["labels"]
+    file = load("mushrooms")
+    parts = (file["data"].astype(float), file["indices"], file["indptr"])
+    return scipy.sparse.csr_array(parts, tuple(file["shape"])), file["labels"]
 
 
 def published_flows(name: str) -> np.ndarray:

@@ -42,8 +42,8 @@ _ADVICE = {
     Status.RUNNING: "Still running.",
     Status.STALLED: "Stalled: tol is beyond {dtype}, or the objective is not smooth. {remedy}",
     Status.NON_FINITE: (
-        "The value or its gradient became NaN or infinite, and x is the last point where they were "
-        "not, or else the start. Check the data, and pass an x0 at which the objective is smooth."
+        "The value or its gradient is NaN or infinite, so x is the last point where both were "
+        "finite, if there was one. Check the data, and pass an x0 at which the objective is smooth."
     ),
     Status.INFEASIBLE_START: "The start is outside the set. Pass a feasible x0, or none.",
     Status.INVALID_PROBLEM: (

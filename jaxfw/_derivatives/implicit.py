@@ -144,7 +144,9 @@ def _tangent(
             "For any other use, wrap its inputs in jax.lax.stop_gradient.",
         )
     # Danskin's theorem: at the optimum, the value does not move with z.
-    value = _along(functools.partial(face.value, z), numbers, changes)[1]
+    # JAX would trace a user's custom_vjp only when it transposes, and at the default precision.
+    derive = _by_gradient if solved.objective is None else jax.jvp
+    value = _along(functools.partial(face.value, z), numbers, changes, derive)[1]
 
     # A factor would not do: in reverse, the masks of a face map would turn its NaN into zeros.
     every = sum((jnp.sum(u).astype(z.dtype) for u in _moving(changes)), jnp.zeros((), z.dtype))
@@ -165,7 +167,9 @@ def _moves(change: object) -> bool:
     return not isinstance(change, SymbolicZero) and trees.is_float(change)
 
 
-def _along(function: Callable[..., Tree], point: Tree, changes: Tree) -> tuple[Tree, Tree]:
+def _along(
+    function: Callable[..., Tree], point: Tree, changes: Tree, derive: Any = jax.jvp
+) -> tuple[Tree, Tree]:
     """``jax.jvp``, which makes no zeros in the shape of data that does not move."""
     leaves, structure = jax.tree.flatten(point)
     places = [i for i, change in enumerate(jax.tree.leaves(changes)) if _moves(change)]
@@ -175,7 +179,14 @@ def _along(function: Callable[..., Tree], point: Tree, changes: Tree) -> tuple[T
         whole = jax.tree.unflatten(structure, [new.get(i, leaf) for i, leaf in enumerate(leaves)])
         return function(whole) if isinstance(whole, _Numbers) else function(*whole)
 
-    return jax.jvp(of_moving, ([leaves[i] for i in places],), (_moving(changes),))
+    return derive(of_moving, ([leaves[i] for i in places],), (_moving(changes),))
+
+
+def _by_gradient(function: Callable[..., Array], point: Tree, changes: Tree) -> tuple[Array, Array]:
+    """``jax.jvp`` of a scalar function."""
+    value, gradient = jax.value_and_grad(function)(*point)
+    terms = (trees.dot(*pair).astype(value.dtype) for pair in zip(gradient, *changes, strict=True))
+    return value, sum(terms, jnp.zeros_like(value))
 
 
 def _off_zero(x: Array) -> Array:

@@ -202,7 +202,7 @@ def _check(
 
         def is_answer() -> Array:
             own = (problem, x, local, gap, budget)
-            return optimality.is_answer(*own, is_still=is_still, has_stalled=stalled)
+            return optimality.is_answer(*own, is_due=worth, is_still=is_still, has_stalled=stalled)
 
         converged = control.when(worth, is_answer, jnp.bool_(False))
         if local.gradient is not None and not problem.domain.has_free:

@@ -41,6 +41,7 @@ def is_answer(
     gap: Array,
     budget: Budget,
     *,
+    is_due: Array,
     is_still: Array,
     has_stalled: Array,
 ) -> Array:
@@ -53,6 +54,7 @@ def is_answer(
         problem, x, local: the point, with its exact value and gradient.
         gap: the best bound on its error.
         budget: the method's, which says how far it can refine x.
+        is_due: if False, so is the answer. Under vmap, such an instance keeps no other waiting.
         is_still: whether its Newton steps have stopped moving x.
         has_stalled: whether it can do no more.
     """
@@ -60,7 +62,9 @@ def is_answer(
     penalty = domain.penalty(x)
     size = jnp.abs(local.value + penalty)
     if local.gradient is None:
-        return (gap <= accuracy.value * size) & ((gap <= accuracy.gap * size) | has_stalled)
+        return (
+            is_due & (gap <= accuracy.value * size) & ((gap <= accuracy.gap * size) | has_stalled)
+        )
     if (excess := problem.objective.excess(x, local.image)) is not None:
         size = jnp.minimum(size, excess + penalty)
     point, is_exact, is_newton = Point(problem, x, local), gap == 0, budget.takes_newton_steps
@@ -81,7 +85,8 @@ def is_answer(
         fall = _MARGIN * allowed + floor + rounding
 
         noise = share * model.terms + accuracy.newton * jnp.abs(point.g)
-        wants = Findings(jnp.bool_(True), ~is_proved, is_newton & ~is_still & ~has_stalled)
+        may_move = is_newton & ~is_still & ~has_stalled
+        wants = Findings(is_due, is_due & ~is_proved, is_due & may_move)
         found = model.examine(noise, fall, accuracy.move * model.reach, wants, has_stalled)
         is_accurate, is_stationary = is_proved | found.falls_little, found.is_stationary
 
@@ -96,12 +101,12 @@ def is_answer(
             is_stationary &= is_still | found.moves_little
         if not point.can_step and not domain.has_costly_oracle:
             is_accurate |= control.when(
-                has_stalled & ~is_accurate, lambda: point.model_gap() <= fall, is_accurate
+                is_due & has_stalled & ~is_accurate, lambda: point.model_gap() <= fall, is_accurate
             )
         passed = is_accurate & (is_stationary | has_stalled)
         return passed | _is_at_flat_origin(point, accuracy.first_order)
 
-    return is_exact | control.when(~is_exact, examine, is_exact)
+    return is_due & (is_exact | control.when(is_due & ~is_exact, examine, is_exact))
 
 
 def latest_move(x: Tree, before: Tree, last_move: Array, has_stepped: Array) -> tuple[Array, Array]:

@@ -58,7 +58,7 @@ def corrective(
 
     >>> import jaxfw as fw
     >>> problem = fw.Problem(lambda x: x @ x, fw.sets.Simplex(4))
-    >>> int(fw.solve(fw.corrective(problem)).steps)
+    >>> int(fw.solve(fw.corrective(problem), tol=1e-6).steps)
     1
     """
     require_problem(problem)

@@ -38,7 +38,7 @@ def misfit(x, b):
 
 
 misfit.defvjp(
-    lambda x, b: (misfit(x, b), (x, b)),
+    lambda x, b: (misfit.fun(x, b), (x, b)),
     lambda own, u: (u * (V @ own[0] - own[1]) @ V, u * (own[1] - V @ own[0])),
 )
 

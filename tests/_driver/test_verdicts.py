@@ -1,4 +1,4 @@
-"""Large, ill-conditioned problems in float32 with no tolerance, where a verdict is hard to reach."""
+"""Ill-conditioned problems in float32 with no tolerance, where a verdict is hard to reach."""
 
 import jax
 import jax.numpy as jnp

@@ -6,8 +6,9 @@ import scipy.sparse
 import sklearn
 from numpy.testing import assert_allclose
 from sklearn.datasets import load_diabetes, load_iris
+from sklearn.dummy import DummyRegressor
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import Lasso, LassoCV, LinearRegression, LogisticRegression
+from sklearn.linear_model import Lasso, LinearRegression, LogisticRegression
 from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, ShuffleSplit, cross_validate
 
 from jaxfw.estimators import (
@@ -109,10 +110,12 @@ def test_the_default_grid_ends_where_the_constraint_stops_binding():
 
 
 def test_noise_gets_the_empty_model():
-    noise = np.random.default_rng(4).normal(size=60)
-    peer = LassoCV().fit(X, noise)
-    model = ConstrainedLassoCV().fit(X, noise)
-    assert peer.alpha_ == peer.alphas_[0] and model.radius_ == 0 and not model.coef_.any()
+    """The two halves slope opposite ways, so whatever one fold learns is wrong on the other."""
+    noise = np.where(np.arange(60) < 30, X[:, 0], -X[:, 0])
+    model = ConstrainedLassoCV(cv=2).fit(X, noise)
+    empty = cross_validate(DummyRegressor(), X, noise, cv=2, scoring="neg_mean_squared_error")
+    assert_allclose(model.loss_path_[0], -empty["test_score"])
+    assert model.radius_ == 0 and not model.coef_.any()
 
 
 def test_radii_that_end_too_soon_are_not_passed_over(monkeypatch):

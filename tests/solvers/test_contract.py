@@ -60,6 +60,7 @@ class Setting:
 
     @functools.cached_property
     def optimum(self):
+        """Clarabel's, which is right to about 1e-7 on a cone or a degenerate hull."""
         return self.value(conic.minimise(self.model, self.cones(self.size), np.zeros(self.entries)))
 
 
@@ -236,7 +237,8 @@ def test_the_gap_is_that_of_the_answer_and_bounds_its_error(method, tol, setting
     for result in (early, final):
         assert_allclose(result.gap, setting.gap(result.x), atol=1e-13)
         assert_allclose(result.value, setting.value(result.x), atol=1e-13)
-        assert -1e-10 <= result.value - setting.optimum <= result.gap + 1e-13
+        doubt = 1e-10 if setting in (BALL, BOX) else 1e-6
+        assert -doubt <= result.value - setting.optimum <= result.gap + 1e-13
 
 
 @every_setting
@@ -258,7 +260,7 @@ def test_with_no_tolerance_converged_means_right_however_the_run_ends(method, to
     results = [ref.quietly(solver, max_steps=steps) for steps in (0, 1, 3, 10, 30, 100, 20_000)]
     for result in [*results, ref.quietly(solver, time_limit=0)]:
         error = setting.value(result.x) - setting.optimum
-        assert error <= result.gap + slack and result.x.dtype == dtype
+        assert error <= float(result.gap) + slack and result.x.dtype == dtype
         assert error <= PROMISED[dtype] * setting.optimum or not result.converged
     assert not results[0].converged and (results[-1].converged or tol > 1e-8)
     resumed = ref.quietly(solver, state=results[0].state, max_steps=20_000)
