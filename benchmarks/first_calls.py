@@ -14,19 +14,17 @@ import jax
 import numpy as np
 
 import jaxfw as fw
-from benchmarks import data, measure
-from benchmarks.cases import nearest, text
+from benchmarks import measure
+from benchmarks.cases import workloads
 
-_ROUNDS = 3
 _LATER_SECONDS = 0.5
 
 
 def cases() -> dict[str, Callable[[], Any]]:
-    """All but the last two are in float32, and have no options."""
+    """They are in float32, and have no options."""
     rng = np.random.default_rng(0)
     F, X, costs = (np.float32(rng.normal(size=own)) for own in [(60, 30), (442, 10), (256, 30)])
     Q, y = F.T @ F / 60, X[:, 0] - X[:, 1] + np.float32(rng.normal(size=442))
-    words, labels = data.text("reviews")
 
     def quadratic(c: Any) -> Any:
         return fw.solve(fw.Problem(fw.objectives.quadratic(Q, c), fw.sets.Simplex(30))).x
@@ -42,14 +40,15 @@ def cases() -> dict[str, Callable[[], Any]]:
         "a lasso, 442 × 10": lambda: lasso(1.5),
         "a function of 30": lambda: fw.solve(fw.Problem(loss, fw.sets.Simplex(30))).x,
         "256 quadratics, jit and vmap": lambda run=jax.jit(jax.vmap(quadratic)): run(costs),  # noqa: B008
-        "text: reviews, radius 100": lambda: text.ours(words, labels, 100),
-        "nearest": lambda: nearest.ours(nearest.matrix()),
     }
 
 
-def time_one(name: str) -> list[float]:
-    jax.config.update("jax_enable_x64", name.startswith(("text", "nearest")))
-    run, later = cases()[name], []
+def time_one(name: str, scale: float) -> list[float]:
+    jax.config.update("jax_enable_x64", name in workloads.CASES)
+    run, later = (
+        workloads.CASES[name](scale=scale).ours if name in workloads.CASES else cases()[name],
+        [],
+    )
     jax.devices()
     first = measure.timed(run)[0]
     while sum(later) < _LATER_SECONDS:
@@ -57,13 +56,13 @@ def time_one(name: str) -> list[float]:
     return [first, statistics.median(later)]
 
 
-def _in_checkout(folder: pathlib.Path, name: str) -> list[float]:
+def _in_checkout(folder: pathlib.Path, name: str, scale: float) -> list[float]:
     """These benchmarks, on that folder's jaxfw."""
     here = pathlib.Path(__file__).resolve().parents[1]
     paths = [str(folder), str(here)]
     code = (
         f"import sys; sys.path[:0] = {paths}; import jaxfw; sys.path[:2] = {paths[::-1]}\n"
-        f"from benchmarks.first_calls import time_one; print(time_one({name!r}))"
+        f"from benchmarks.first_calls import time_one; print(time_one({name!r}, {scale}))"
     )
     return json.loads(subprocess.check_output([sys.executable, "-c", code], env=os.environ))
 
@@ -71,14 +70,26 @@ def _in_checkout(folder: pathlib.Path, name: str) -> list[float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("other", type=pathlib.Path, help="a folder that holds another jaxfw/")
-    other = measure.parse(parser).other.resolve()
+    parser.add_argument(
+        "only", nargs="*", help="instead, the workloads whose names start like this"
+    )
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--scale", type=float, default=1, help="of the workloads' data")
+    given = measure.parse(parser)
+    other = given.other.resolve()
+    names = [name for name in workloads.CASES if name.startswith(tuple(given.only))]
+    if given.only and not names:
+        parser.error(f"no case starts like that. They are: {', '.join(workloads.CASES)}")
     if not (other / "jaxfw").is_dir():
         parser.error(f"{other} holds no jaxfw/. Make one with git worktree add.")
     measure.print_setting()
     measure.print_header("problem", "first call", "over the other's", "later", "over the other's")
     folders = (pathlib.Path(fw.__file__).parents[1], other)
-    for name in cases():
-        times = np.array([[_in_checkout(own, name) for own in folders] for _ in range(_ROUNDS)])
+    for name in names or [*cases(), "text: reviews, radius 100", "nearest"]:
+        turns = [
+            [_in_checkout(own, name, given.scale) for own in folders] for _ in range(given.rounds)
+        ]
+        times = np.array(turns)
         ours, ratios = np.median(times[:, 0], axis=0), np.median(times[:, 0] / times[:, 1], axis=0)
         cells = [(measure.duration(u), f"{v:.2g}") for u, v in zip(ours, ratios, strict=True)]
         measure.print_row(name, *cells[0], *cells[1])

@@ -101,7 +101,8 @@ def differentiable(problem: Problem, result: Result, tightening: Tightening | No
         return solved.answer
 
     def derivative(primals: Any, tangents: Any) -> tuple[_Answer, _Answer]:
-        return answer(*primals), _tangent(evaluate, *primals, tangents[0], tightening)
+        numbers, solved = primals
+        return answer(numbers, solved), _tangent(evaluate, numbers, solved, tangents[0], tightening)
 
     answer.defjvp(derivative, symbolic_zeros=True)
     solved = _Solved(

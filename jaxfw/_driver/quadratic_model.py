@@ -245,5 +245,7 @@ class Model:
             return new._replace(iterations=last.iterations + 1)
 
         zeros, zero = jnp.zeros_like(x), jnp.zeros((), x.dtype)
-        start = _Search(x, *[zeros] * 4, zero, jnp.int32(0), Findings(no, no, no), ~no)
+        start = _Search(
+            x, zeros, zeros, zeros, zeros, zero, jnp.int32(0), Findings(no, no, no), ~no
+        )
         return lax.while_loop(lambda search: search.goes_on, iterate, start).found
