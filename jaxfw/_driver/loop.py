@@ -197,7 +197,8 @@ def _check(
         if budget.takes_newton_steps:  # Until x is still, a step costs less than the rule.
             has_stepped = steps > jnp.maximum(last.steps, 0)
             move, is_still = optimality.latest_move(x, last.x, last.move, has_stepped)
-            ripe = is_still & (converged | idle)
+            own_steps = steps - progress.began
+            ripe = is_still & passes_milestone(own_steps - 1, own_steps) & (converged | idle)
         worth = (ripe | given | stalled | spent | (gap == 0)) & finite & (last.status == RUNNING)
 
         def is_answer() -> Array:

@@ -21,7 +21,7 @@ from jaxfw.problem import Linearisation, Problem, gap_to
 _LEAST_CURVATURE = {4: 1e-11, 8: 1e-22}
 _FAR = 1e-2  # Where a slope is over this share of its terms, the model is not believed.
 _CONCAVE = 1000  # Roundings, beyond which a negative curvature is real.
-_ITERATIONS_PER_ENTRY = 8  # In floating point, conjugate gradients need several.
+_ITERATIONS_PER_ENTRY = 32  # In float32, conjugate gradients need some 20 at a condition of 1e6.
 _MOST_ITERATIONS = 4096
 _MOST_FOR_THE_MOVE = 64  # Beyond so many, one more Newton step is the cheaper way to find out.
 _FRANK_WOLFE_STEPS = 48  # Enough for the few stiff directions that large columns make.

@@ -199,11 +199,8 @@ class LinearModel(Sum):
     def curvature(self, x: Array, image: Array) -> Curvature:
         predictions = self._predictions(image)
         # The intercept takes up a heavy row, which then counts about as much as all the others.
-        own = (
-            self
-            if self.weights is None
-            else self.replace(weights=self._heavy.capped(self.weights, 1))
-        )
+        capped = None if self.weights is None else self._heavy.capped(self.weights, 1)
+        own = self.replace(weights=capped)
         curvatures = own._row_curvatures(predictions)
         slopes = self._row_loss.slope(predictions, own._observed)
         sizes = curvatures * self._magnitudes(predictions) + jnp.abs(slopes)
