@@ -21,7 +21,7 @@ from benchmarks.cases import traffic
 from benchmarks.outcome import Outcome
 
 CONDITIONS = (1e2, 1e6, 1e8, 1e10)
-CUTS = (2, 20, 200, 2000, 10_000)  # Of max_steps.
+CUTS = (2, 20, 200, 1000, 2000)  # Of max_steps.
 WIDE = 1e9
 SETS = ("Box", "wide Box", "shorts", "Simplex", "L1Ball", "L1Penalty", "L2Ball", "wide L2Ball")
 OBJECTIVES = ("least_squares", "weighted", "poisson", "smooth")
