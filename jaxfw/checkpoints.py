@@ -125,7 +125,7 @@ def _blank_like(stored: dict[str, Any], facts: Any, given: Problem | Solver, x0:
     """The shapes of the stored state, from the method that made it."""
     batch = tuple(stored["steps"].shape)
     for solver in automatic.owners(given):
-        capacity = solver.storage.capacity_for(facts["capacity"] or 0)
+        capacity = solver.storage.capacity_for(facts["capacity"] or solver.storage.fixed_capacity)
         blank = blank_state(shaped_like(solver, x0), np.dtype(facts["dtype"]), capacity)
         if facts["kind"] == State.__name__:  # That of a path.
             blank = _of_path(blank, stored, facts["capacity"], solver.problem)

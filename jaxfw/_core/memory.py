@@ -51,7 +51,8 @@ def room() -> float:
         with contextlib.suppress(OSError):
             pages = pathlib.Path("/proc/self/statm").read_text().split()
             size = os.sysconf("SC_PAGE_SIZE")
-            return max(_process_limit((size * int(pages[0]), size * int(pages[5]))), 0)
+            left = _process_limit((size * int(pages[0]), size * int(pages[5])))
+            return left if left > 0 else own  # A process that is past it is not held to it.
     return own
 
 

@@ -136,13 +136,14 @@ def _is_at_flat_origin(point: Point, share: float) -> Array:
     """
     domain, x = point.problem.domain, point.x
     unit, origin = jnp.minimum(jnp.max(jnp.abs(point.vertex)), 1), point.shaped(0 * x)
-    if not domain.offers("contains"):  # Then x has to be the origin, but for its rounding.
+    must_ask = domain.offers("contains") and not domain.starts_at_origin
+    if not (must_ask or domain.starts_at_origin):  # Then x must be the origin, but for rounding.
         share = 4 * trees.epsilon(x)
 
     def is_least() -> Array:
         # The origin is no constant, as XLA would spend seconds folding a large gradient.
         is_flat = jnp.all(flat(point.problem.objective.gradient_at(origin)) == 0)
-        return is_flat & known_to_contain(domain, origin) if domain.offers("contains") else is_flat
+        return is_flat & known_to_contain(domain, origin) if must_ask else is_flat
 
     is_near = jnp.max(jnp.abs(x)) <= share * unit
     return control.when(is_near, is_least, is_near)

@@ -26,6 +26,7 @@ from jaxfw.sets import L1Ball
 _RADII_AT_ONCE = 20  # Whose predictions are held together.
 _REFIT_STRIDE = 8  # The path to the chosen radius is only a way there, so it skips most points.
 _FALLING = 0.01  # A smaller gain over the last tenth of the radii is within the folds' noise.
+_STILL_FALLING = 0.15  # The same once the fit has saturated. With less, the loss is levelling off.
 _NO_LOSS = 2.5e-3  # Of the empty model's loss. With less, no better fit is worth looking for.
 _ABSENT = -36.0  # The log odds of a class that a fold has not seen: float64's least for a loss.
 
@@ -46,10 +47,10 @@ class _CrossValidated(InBall):
         rows = Moments(sample.X, self.l2, self.fit_intercept) if is_tall else whole
         weights = self._balanced(sample, sample.weights)
         with precision_of(rows.dtype):
-            for is_thorough in (False, True):
+            for is_thorough, least_fall in ((False, _FALLING), (True, _STILL_FALLING)):
                 radii = self._radii(sample, rows, weights, is_thorough)
                 losses = np.transpose([self._held_out(sample, rows, radii, *own) for own in folds])
-                if not (ends_soon := self._ends_too_soon(losses.mean(axis=1))):
+                if not (ends_soon := self._ends_too_soon(losses.mean(axis=1), least_fall)):
                     break
         best = int(np.argmin(losses.mean(axis=1)))
         way = np.unique(radii[radii <= radii[best]])[::-_REFIT_STRIDE][::-1]
@@ -69,11 +70,11 @@ class _CrossValidated(InBall):
         self.radius_, self.radii_, self.loss_path_ = float(radii[best]), radii, losses
         return self
 
-    def _ends_too_soon(self, losses: np.ndarray) -> bool:
+    def _ends_too_soon(self, losses: np.ndarray, least_fall: float) -> bool:
         """Whether radii that we chose end while the loss is still on its way down."""
         if not isinstance(self.radii, numbers.Integral) or len(losses) < 3:
             return False
-        falls = losses[-1] < (1 - _FALLING) * losses[: -max(len(losses) // 10, 1)].min()
+        falls = losses[-1] < (1 - least_fall) * losses[: -max(len(losses) // 10, 1)].min()
         return bool(
             falls and losses.argmin() == len(losses) - 1 and losses[-1] > _NO_LOSS * losses[0]
         )

@@ -13,6 +13,8 @@ from jaxfw.objectives.functions import scalar_output
 from jaxfw.objectives.weighting import are_valid, weighed
 
 _GRID = 33  # Predictions at which a user's loss is probed for its largest curvature.
+# In an exponential tail each step has a length of 1, however far the root is. Bisection takes over.
+_PLAIN_NEWTON_ITERATIONS = 12
 _MAX_NEWTON_ITERATIONS = 200  # A safeguard. The intercept usually takes under ten.
 
 Weigh = Callable[[Array], Array]  # Multiplies by the rows' weights, whose mean is 1.
@@ -67,6 +69,8 @@ class Loss(Node):
             stride = 2 + 2 * jnp.abs(shift)
             curvature = jnp.maximum(jnp.sum(weigh(self.curvature(z + shift, y))), 0)
             step = jnp.where(slope == 0, 0, jnp.clip(-slope / curvature, -stride, stride))
+            creeps = (iterations >= _PLAIN_NEWTON_ITERATIONS) & (jnp.abs(step) > 0.5)
+            step = jnp.where(creeps, jnp.copysign(stride, step), step)
             inside = (shift + step > low) & (shift + step < high)
             done = (jnp.abs(slope) <= 16 * eps * jnp.sum(jnp.abs(slopes))) | (
                 jnp.minimum(jnp.abs(step), high - low) <= 4 * eps * (1 + jnp.abs(shift))

@@ -204,6 +204,8 @@ class NuclearBall(_Ball):
     [[0.0, 0.0], [0.0, 2.0]]
     """
 
+    starts_at_origin = True
+
     def __init__(self, shape: tuple[int, int], radius: Numbers) -> None:
         inputs.require(
             isinstance(shape, tuple | list) and len(shape) == 2,

@@ -55,7 +55,7 @@ LARGE = [
     (("L1Penalty", "weighted", 100, "automatic"), "float32", False),
     (("Simplex", "poisson", 100, "automatic"), "float64", False),
     (("wide L2Ball", "least_squares", 100, "accelerated_gradient"), "float32", False),
-    (("Box", "least_squares", 100, "pairwise"), "float64", False),
+    (("Simplex", "least_squares", 100, "pairwise"), "float32", False),
     (("Flows", "traffic", 540, "automatic"), "float32", False),
 ]
 

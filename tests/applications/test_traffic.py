@@ -189,7 +189,7 @@ def test_a_gradient_with_no_tolerance_in_float32_where_links_cost_nothing():
     for toll, own in zip(draws, slopes, strict=True):
         way = own * (times > 0) / np.linalg.norm(own[times > 0])
         rise = (travel(toll + 1e-6 * way, 1e-12) - travel(toll - 1e-6 * way, 1e-12)) / 2e-6
-        assert own @ way == pytest.approx(rise, rel=0.01)
+        assert own @ way == pytest.approx(float(rise), rel=0.01)
 
 
 def test_a_closed_link_is_as_if_it_were_left_out():

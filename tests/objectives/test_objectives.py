@@ -85,6 +85,11 @@ def test_an_intercept_far_from_zero_is_found():
     assert_allclose(objective(LINEAR), near(LINEAR), atol=1e-9)
 
 
+def test_the_intercept_of_rows_that_are_separated_by_hundreds():
+    objective = fw.objectives.logistic([[0.0], [1], [9], [9], [9]], [0, 1, 1, 1, 1], intercept=True)
+    assert_allclose(np.log(objective(np.array([1200.0]))), np.log(2 / 5) - 600)
+
+
 def test_a_linear_term_is_added():
     objective = fw.objectives.linear_model(A, optax.l2_loss, B, linear=LINEAR, lipschitz=1)
     expected = ref.minimum_on_hull(A.T @ A / 40, LINEAR - A.T @ B / 40, ref.l1_vertices(8, 2))
