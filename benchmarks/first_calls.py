@@ -1,13 +1,11 @@
 """First and later calls in fresh processes, beside another checkout of jaxfw."""
 
 import argparse
-import json
-import os
+import contextlib
 import pathlib
-import statistics
 import subprocess
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -17,7 +15,7 @@ import jaxfw as fw
 from benchmarks import measure
 from benchmarks.cases import workloads
 
-_LATER_SECONDS = 0.5
+_LATER_SECONDS = 3
 
 
 def cases() -> dict[str, Callable[[], Any]]:
@@ -43,28 +41,43 @@ def cases() -> dict[str, Callable[[], Any]]:
     }
 
 
-def time_one(name: str, scale: float) -> list[float]:
+def serve(name: str, scale: float) -> None:
+    """Say when the data is ready, and then time one call for each line of input."""
     jax.config.update("jax_enable_x64", name in workloads.CASES)
-    run, later = (
-        workloads.CASES[name](scale=scale).ours if name in workloads.CASES else cases()[name],
-        [],
-    )
-    jax.devices()
-    first = measure.timed(run)[0]
-    while sum(later) < _LATER_SECONDS:
-        later.append(measure.timed(run)[0])
-    return [first, statistics.median(later)]
+    run = workloads.CASES[name](scale=scale).ours if name in workloads.CASES else cases()[name]
+    print(jax.device_count(), flush=True)
+    for _ in sys.stdin:
+        print(measure.timed(run)[0], flush=True)
 
 
-def _in_checkout(folder: pathlib.Path, name: str, scale: float) -> list[float]:
-    """These benchmarks, on that folder's jaxfw."""
+@contextlib.contextmanager
+def _in_checkout(folder: pathlib.Path, name: str, scale: float) -> Iterator[Callable[[], float]]:
+    """A function that times one call of these benchmarks on that folder's jaxfw."""
     here = pathlib.Path(__file__).resolve().parents[1]
     paths = [str(folder), str(here)]
     code = (
         f"import sys; sys.path[:0] = {paths}; import jaxfw; sys.path[:2] = {paths[::-1]}\n"
-        f"from benchmarks.first_calls import time_one; print(time_one({name!r}, {scale}))"
+        f"from benchmarks.first_calls import serve; serve({name!r}, {scale})"
     )
-    return json.loads(subprocess.check_output([sys.executable, "-c", code], env=os.environ))
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", code], text=True, **pipes) as process:
+
+        def timed() -> float:
+            print(file=process.stdin, flush=True)
+            return float(process.stdout.readline())
+
+        process.stdout.readline()
+        yield timed
+
+
+def in_turns(folders: Sequence[pathlib.Path], name: str, scale: float) -> np.ndarray:
+    """(calls, folders) seconds. Single calls alternate, as the load on a host soon changes."""
+    with contextlib.ExitStack() as stack:
+        timers = [stack.enter_context(_in_checkout(own, name, scale)) for own in folders]
+        times: list[list[float]] = []
+        while len(times) < 2 or np.sum(times[1:]) < _LATER_SECONDS:
+            times.append([timed() for timed in timers])
+    return np.array(times)
 
 
 def main() -> None:
@@ -86,12 +99,11 @@ def main() -> None:
     measure.print_header("problem", "first call", "over the other's", "later", "over the other's")
     folders = (pathlib.Path(fw.__file__).parents[1], other)
     for name in names or [*cases(), "text: reviews, radius 100", "nearest"]:
-        turns = [
-            [_in_checkout(own, name, given.scale) for own in folders] for _ in range(given.rounds)
+        rounds = [in_turns(folders, name, given.scale) for _ in range(given.rounds)]
+        cells = [
+            (measure.duration(np.median(own[:, 0])), f"{np.median(own[:, 0] / own[:, 1]):.2f}")
+            for own in (np.array([u[0] for u in rounds]), np.vstack([u[1:] for u in rounds]))
         ]
-        times = np.array(turns)
-        ours, ratios = np.median(times[:, 0], axis=0), np.median(times[:, 0] / times[:, 1], axis=0)
-        cells = [(measure.duration(u), f"{v:.2g}") for u, v in zip(ours, ratios, strict=True)]
         measure.print_row(name, *cells[0], *cells[1])
 
 
