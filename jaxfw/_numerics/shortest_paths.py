@@ -17,7 +17,7 @@ _TIE = (
 )
 
 
-def _any(flags: Array) -> Array:
+def any_of(flags: Array) -> Array:
     """One kernel on a CPU, where ``jnp.any`` is four."""
     return trees.dot(flags.astype(jnp.float32), flags.astype(jnp.float32)) > 0
 
@@ -76,7 +76,7 @@ class Forest(Node):
 
         start = (jnp.full((most, graph.nodes), top, jnp.int32), graph.parents(tree), jnp.int32(0))
         table, _, levels = control.while_any(
-            lambda c: _any(c[1] != top) & (c[2] < most), double, start
+            lambda c: any_of(c[1] != top) & (c[2] < most), double, start
         )
         return cls(table, levels)
 
@@ -144,7 +144,7 @@ def path_costs(graph: Graph, costs: Array, root: Array, tree: Array) -> Array:
         return sums + at(sums, up), at(up, up), level + 1
 
     sums, up, _ = control.while_any(
-        lambda c: _any(c[1] != top) & (c[2] < graph.nodes.bit_length()),
+        lambda c: any_of(c[1] != top) & (c[2] < graph.nodes.bit_length()),
         double,
         (own, graph.parents(tree), jnp.int32(0)),
     )
@@ -179,7 +179,7 @@ def shortest_tree(graph: Graph, costs: Array, root: Array, near: Array) -> tuple
             tree,
             labels,
             jnp.where(least < labels, labels - least, 0),
-            _any(better),
+            any_of(better),
             rounds + 1,
         )
 

@@ -9,13 +9,22 @@ from jax import Array, lax
 
 from jaxfw._core import control, inputs, memory, trees
 from jaxfw._core.aliases import DType, Numbers, Scalar
-from jaxfw._numerics.shortest_paths import Forest, Graph, along, at, path_costs, shortest_tree
+from jaxfw._numerics.shortest_paths import (
+    Forest,
+    Graph,
+    along,
+    any_of,
+    at,
+    path_costs,
+    shortest_tree,
+)
 from jaxfw.sets import networks
 from jaxfw.sets.base import Set, as_point, slack
 from jaxfw.sets.stacks import Blocks
 
 _COPIES = 12  # Of x, that a solve holds at once.
 _ROUNDINGS = 3  # In the difference of two routes' costs.
+_FREE = 100  # Roundings of the dearest link's cost. A route of 30 such links hides a cost this low.
 _GENTLE_ROUNDS = 6  # Of making room. Later ones empty the links in the way, so that they end.
 _SPLITTING_ROUNDS = 8  # Each carries a change in demand past one more junction of routes.
 
@@ -140,7 +149,8 @@ class OriginFlows(Set):
         """
         forest = Forest.of(self.graph, atom)
         reduced, curvature = self.detours(x, g, diagonal, atom, forest)
-        circling = self._there_and_back(x, atom)
+        is_free = (x > 0) & (g <= _FREE * trees.epsilon(g) * jnp.max(g))
+        circling = control.when(any_of(is_free), lambda: self._there_and_back(x, atom), 0 * x)
         shifts = jnp.where(reduced > 0, jnp.minimum(reduced / curvature, x - circling), 0)
         change = self._rerouted(x - circling, shifts, atom, forest) - circling
         return change, trees.dot(x, reduced)

@@ -15,6 +15,7 @@ from jaxfw._core.trees import Node, Tree
 from jaxfw.problem import Problem
 
 PERIOD = 8  # In passes. Over fewer, the way is mostly the blocks' own zigzag.
+PLAIN_PASSES = 16  # Most networks need no more, and until then passes gain faster than momentum.
 _FIRST_LENGTH, _LONGEST = 0.5, 1024  # In units of the way since the last time.
 
 

@@ -29,7 +29,7 @@ from jaxfw.solvers.base import (
 from jaxfw.solvers.block import orders, step_sizes
 from jaxfw.solvers.block.acceleration import Acceleration
 from jaxfw.solvers.block.averaging import Average
-from jaxfw.solvers.block.extrapolation import PERIOD, Extrapolation
+from jaxfw.solvers.block.extrapolation import PERIOD, PLAIN_PASSES, Extrapolation
 from jaxfw.solvers.block.models import BlockModel, model_of
 from jaxfw.solvers.block.partition import Partition, PerGroup, by_group, cut
 from jaxfw.solvers.block.state import BlockState, Review
@@ -284,6 +284,7 @@ class Block(Solver[BlockState]):
         if state.extrapolation is not None:
             # A certificate may come next, so this waits for the pass after it.
             due = lax.rem(state.steps, jnp.int32(PERIOD * per_pass)) == per_pass
+            due &= state.steps > PLAIN_PASSES * per_pass
             old = (state.x, state.image, state.extrapolation)
             x, image, extrapolation = control.update_when(due, extrapolate, old)
             state = state.replace(x=x, image=image, extrapolation=extrapolation)
