@@ -65,7 +65,9 @@ SOURCES = {
     "california_prop99": "the R package synthdid (Abadie, Diamond and Hainmueller)",
     "CPS": "the R package synthdid (Arkhangelsky et al.)",
     "PENN": "the R package synthdid (Arkhangelsky et al.)",
-} | {f"{name}_net": "Transportation Networks for Research" for name in TRAFFIC_OPTIMA}
+    "mushrooms": "the LIBSVM collection (UCI Mushroom)",
+    "jasper": "AVIRIS's Jasper Ridge scene, with the spectra of Borsoi et al.",
+} | {f"{own}_net": "Transportation Networks for Research" for own in [*TRAFFIC_OPTIMA, "Terrassa"]}
 _stand_ins: list[str] | None = None
 
 
