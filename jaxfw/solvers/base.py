@@ -26,6 +26,7 @@ PATIENCE = 256  # First-order steps can zigzag for about so long, and then gain 
 MOST_PATIENCE = 1 << 27  # The stopping rule multiplies it by 8 within an int32.
 _FEWEST_COPIES = 8  # Of x, that plain Frank-Wolfe holds, with its state before and after a step.
 _MOST_COPIES = 100  # A plain function's curvature takes about 50, for its probes.
+_UNCOUNTED_COPIES = 2  # That XLA's kernel libraries may allocate for themselves.
 FIRST_CHUNK = 12  # Enough for most runs of Newton steps to end without a return to Python.
 
 
@@ -229,8 +230,10 @@ def marked_if_outside(solver: Solver[StateT], state: StateT, start: Start) -> St
 def require_room_to_run(solver: Solver, program: compiling.Jitted, *args: Any) -> None:
     """Ask XLA what a program needs, if x is so large that it may not fit."""
     domain = solver.problem.domain
-    if _MOST_COPIES * trees.nbytes(domain.template(solver.problem.dtype)) > memory.room():
-        memory.require_room(program.new_bytes(*args), "the set's shape", domain.shape)
+    copy = trees.nbytes(domain.template(solver.problem.dtype))
+    if _MOST_COPIES * copy > memory.room():
+        needed = program.new_bytes(*args) + _UNCOUNTED_COPIES * copy
+        memory.require_room(needed, "the set's shape", domain.shape)
 
 
 def checked(solver: SolverT) -> SolverT:
