@@ -100,8 +100,9 @@ def is_answer(
         if is_newton:
             is_stationary &= is_still | found.moves_little
         if not point.can_step and not domain.has_costly_oracle:
+            most = allowed + floor + rounding  # Like the gap, this is a bound, and needs no margin.
             is_accurate |= control.when(
-                is_due & has_stalled & ~is_accurate, lambda: point.model_gap() <= fall, is_accurate
+                is_due & has_stalled & ~is_accurate, lambda: point.model_gap() <= most, is_accurate
             )
         passed = is_accurate & (is_stationary | has_stalled)
         return passed | _is_at_flat_origin(point, accuracy.first_order)
