@@ -23,6 +23,12 @@ def program(inputs: Sequence[Any], outputs: Sequence[Any], equations: list[Any],
     return core.Jaxpr([], [*inputs], [*outputs], live(equations, outputs), like.effects, names)
 
 
+def alone(equation: Any, like: Any) -> Any:
+    """A jaxpr of one equation, whose literals are arguments too."""
+    given, found = ([core.Var(u.aval) for u in own] for own in (equation.invars, equation.outvars))
+    return program(given, found, [equation.replace(invars=given, outvars=found)], like)
+
+
 def evaluate(jaxpr: Any, *arrays: Array) -> Sequence[Array]:
     return jax.core.eval_jaxpr(jaxpr, [], *arrays)
 
@@ -119,11 +125,7 @@ def without_shared_work(
 def _lazily(equation: Any, inputs: Sequence[Any], like: Any) -> list[Callable[[], Array]]:
     @functools.cache
     def results() -> Sequence[Array]:
-        given, found = (
-            [core.Var(u.aval) for u in own] for own in (equation.invars, equation.outvars)
-        )
-        alone = program(given, found, [equation.replace(invars=given, outvars=found)], like)
-        return evaluate(alone, *(get() for get in inputs))
+        return evaluate(alone(equation, like), *(get() for get in inputs))
 
     return [lambda i=i: results()[i] for i in range(len(equation.outvars))]  # type: ignore[misc]
 

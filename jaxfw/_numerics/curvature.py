@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxfw._core import Node, Scalar, Tree, control, static, trees
+from jaxfw._core import Node, Scalar, Tree, control, static, summands, trees
 
 Gradient = Callable[[Tree], Tree]
 
@@ -16,6 +16,7 @@ _MOST_EXACT = 32  # Entries, up to which a product for each costs no more than p
 _PROBES = 8  # Their mean is right to about a third, which is enough for a scale.
 _SWEEPS = 8  # Each halves the error's logarithm, which units of 1e9 to 1 make 18 digits.
 _SETTLED = 8  # A factor that the probes' own scatter seldom reaches.
+_DIFFERENCE = 0.45  # A power of ε. Under a half, a second difference is more than its rounding.
 _FLAT, _CONCAVE = 2, 1000  # Curvatures in units of rounding: the least, and a truly negative one.
 
 
@@ -111,6 +112,27 @@ def measure(gradient: Gradient, x: Tree) -> Curvature:
     times = multiplier(lambda u: ravel_pytree(gradient(unflatten(u)))[0], flat)
     diagonal, terms = (_by_rows if len(flat) <= _MOST_EXACT else _by_probes)(times, flat)
     return Curvature(unflatten(diagonal), unflatten(terms))
+
+
+def by_term(
+    function: Callable[[Tree], Array], x: Tree, diagonal: Tree, directions: Array
+) -> tuple[Array, Array]:
+    """``Curvature.by_row`` for the terms that a function adds up, each taken for a parabola.
+
+    It takes differences, which need no derivative that a custom rule may lack.
+    """
+    flat, unflatten = ravel_pytree(x)
+    share = trees.epsilon(flat) ** _DIFFERENCE
+    step = share * jnp.sqrt(trees.dot(trees.flat(diagonal) * flat, flat) / len(flat))
+    moves = step * jnp.concatenate([0 * directions[:1], directions, -directions])
+    terms = lax.map(lambda u: summands.of(lambda u: function(unflatten(u)), flat + u), moves)
+    ahead, behind = jnp.split(terms[1:] - terms[:1], 2)
+    # A term that bends little is not followed for further than x is long.
+    slopes = jnp.mean(jnp.abs(ahead - behind), axis=0) / 2
+    bends = jnp.mean(jnp.abs(ahead + behind), axis=0) + share * slopes
+    is_known = jnp.isfinite(bends) & (bends > 0)  # A move can leave a term's domain.
+    excess, curvatures = slopes * (slopes / bends) / 2, bends / step / step
+    return jnp.where(is_known, excess, 0), jnp.where(is_known, curvatures, 0)
 
 
 def _by_rows(times: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:

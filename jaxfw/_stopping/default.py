@@ -158,7 +158,7 @@ class _Review(NamedTuple):
             # A loss is no small difference, and its slopes may be only what x's rounding leaves.
             lost = jnp.clip(allowed / 2, rounding / 8, rounding) if bounds else rounding
             is_proved = gap <= jnp.maximum(allowed, lost)
-            leeway = _Leeway.of(model, size, lost, is_due & ~is_proved, is_hasty)
+            leeway = _Leeway.of(model, size, lost, is_due & ~(gap <= allowed), is_hasty)
             is_proved |= leeway.is_perfect & (bounds is not None)
             falls = (_MARGIN * allowed + leeway.fall, _MARGIN * allowed + leeway.flat_fall)
 
@@ -182,7 +182,7 @@ class _Review(NamedTuple):
                 is_stationary &= is_still | found.moves_little
             is_near_origin = _is_near_origin(point, accuracy.first_order)
             if is_hasty:
-                passed = is_accurate & (is_stationary | has_stalled)
+                passed = is_accurate & ~leeway.is_blind & (is_stationary | has_stalled)
                 return passed, ~passed & (goes_on | has_stalled | is_near_origin | leeway.is_blind)
             if not point.can_step and not has_penalty(domain):  # That bound would miss its fall.
                 most = allowed + leeway.fall  # As a bound, it needs no margin.
@@ -213,17 +213,21 @@ class _Leeway(NamedTuple):
         perfect, least = accuracy.newton**2 * terms, trees.epsilon(size) ** 2 * terms
         is_perfect, usual, no = size <= perfect, least + lost, jnp.bool_(False)
         zero, unlimited = jnp.zeros_like(size), jnp.full_like(size, jnp.inf)
-        if model.by_row is None:  # Then only a long way still to go can give heavy terms away.
-            fall = jnp.where(is_perfect, perfect + lost, usual)
-            return cls(is_perfect, fall, jnp.where(is_perfect, _FLAT * least, unlimited), no)
+        is_coarse = least > accuracy.value / 2 * size  # Rounding alone could break the promise.
         if is_hasty:  # It does not look at the rows.
-            return cls(no, usual, unlimited, is_perfect & is_wanted)
-        # The rounding of heavy rows excuses no loss in the others.
-        rows = control.when(is_wanted, lambda: model.rows(_UNEVEN * perfect), Rows(zero, zero, no))
-        is_perfect &= (rows.beyond <= accuracy.value * size) & ~rows.are_faint
-        most = accuracy.value / 2 * jnp.maximum(size, rows.beyond) + rows.rounded
+            return cls(no, usual, unlimited, is_coarse & is_wanted)
+        most, is_blind, rounding = unlimited, no, _UNEVEN * perfect
+        if model.by_row:  # The rounding of heavy rows excuses no loss in the others.
+            unseen = Rows(zero, zero, no)
+            rows = control.when(is_wanted, lambda: model.rows(rounding, is_coarse), unseen)
+            is_blind = rows.are_faint & (rows.beyond > _MARGIN * accuracy.value * (size - rounding))
+            is_perfect &= (rows.beyond <= accuracy.value * size) & ~is_blind
+            most = accuracy.value / 2 * jnp.maximum(size, rows.beyond) + rows.rounded
         fall = jnp.where(is_perfect, perfect + lost, jnp.minimum(usual, most))
-        return cls(is_perfect, fall, unlimited, rows.are_faint)
+        # One term of a function can hide a sum. Only a long way still to go gives that away.
+        may_hide = is_perfect & (model.point.problem.objective.error_bounds() is None)
+        flat_fall = jnp.where(may_hide, _FLAT * least, unlimited)
+        return cls(is_perfect, fall, flat_fall, is_blind)
 
 
 def _latest_move(evidence: Evidence) -> tuple[Array, Array]:

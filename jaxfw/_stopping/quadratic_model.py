@@ -29,6 +29,7 @@ _MOST_FOR_THE_MOVE = 64  # Beyond so many, one more Newton step is the cheaper w
 _FRANK_WOLFE_STEPS = 48  # Enough for the few stiff directions that large columns make.
 _PROBES = 4  # Their mean square is under a hundredth of a row's curvature once in 5,000 rows.
 _FAINT = 1000  # A row is faint below so many times the least curvature.
+_OUTWEIGHED = 1e-4  # Of the heaviest row's curvature. Ordinary rows differ by less.
 # Faint rows may hold much of a loss and not matter, as the noise around a peak does. They are taken
 # to decide x only if the other rows hold next to none.
 _NEARLY_ALL = 0.99
@@ -187,8 +188,11 @@ class Model:
             terms += point.relaxation.terms(terms + slopes)
         return cls(point, metric, damping, terms, reach, energy, widest, curvature.by_row)
 
-    def rows(self, rounding: Array) -> Rows:
-        """``rounding`` is the loss that it would leave in a row with all of the curvature."""
+    def rows(self, rounding: Array, is_coarse: Array) -> Rows:
+        """``rounding`` is the loss that it would leave in a row with all of the curvature.
+
+        ``is_coarse`` says that the rounding of x can cost more of the value than is allowed.
+        """
         assert self.by_row
         dtype = self.metric.dtype
         directions = probes(_PROBES, len(self.metric), dtype) * lax.rsqrt(self.metric)[None]
@@ -196,6 +200,7 @@ class Model:
         rounded = jnp.minimum(excess, rounding * shares)
         beyond = jnp.where(shares > 0, excess - rounded, 0)
         is_faint = shares < _FAINT * _LEAST_CURVATURE[dtype.itemsize]
+        is_faint |= is_coarse & (shares < _OUTWEIGHED * jnp.max(shares))
         rounded, beyond, faint = reductions.reduce_together(
             [rounded, beyond, jnp.where(is_faint, beyond, 0)]
         )

@@ -1,5 +1,6 @@
 """What a solver may ask of an objective."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
@@ -108,7 +109,12 @@ class Objective(Node):
 
     def curvature(self, x: Tree, image: Tree) -> Curvature:
         """The Hessian's diagonal at ``x``, and the size of the gradient's terms."""
-        return curvature.measure(self.gradient_at, x)
+
+        def value(u: Tree) -> Array:
+            return self.value_at(u, self.image(u))
+
+        own = curvature.measure(self.gradient_at, x)
+        return own.replace(by_row=functools.partial(curvature.by_term, value, x, own.diagonal))
 
     def on_blocks(self, groups: Sequence[Blocks], indices: Sequence[Array]) -> "OnBlocks | None":
         """The objective on some blocks of each group, if that is far cheaper than all of x."""

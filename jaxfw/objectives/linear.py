@@ -56,7 +56,11 @@ class LinearModel(Sum, WithImage):
 
     def _slopes(self, predictions: Array) -> Array:
         """Those of all rows, at the best intercept."""
-        return self._heavy.balanced(self._row_loss.slope(predictions, self._observed))
+        slopes = self._heavy.balanced(self._row_loss.slope(predictions, self._observed))
+        if not self.intercept or self.weights is None:
+            return slopes
+        # Their sum is what heavy rows make of the intercept's rounding. It would tilt the gradient.
+        return slopes - self.weights * jnp.mean(slopes)
 
     def _magnitudes(self, predictions: Array) -> Array:
         """The size of what is summed to give each row's loss its argument."""
@@ -192,6 +196,7 @@ class LinearModel(Sum, WithImage):
         weights, moved = self._row_curvatures(self._predictions(image)), self.image(vector)
         if self.intercept:
             moved -= weighted_mean(moved, weights)
+            moved -= weighted_mean(moved, weights)  # The first mean's rounding, as in ``_slopes``.
         summed = self.matrix.rmatvec(weights * moved)
         return summed.reshape(x.shape) / self.row_count + self.l2 * vector
 

@@ -96,33 +96,77 @@ def half_square(z, y):
     return (z - y) ** 2 / 2
 
 
-@pytest.mark.parametrize("form", ["weights", "intercept", "scaled", "own loss", "function"])
-def test_heavy_rows_that_no_intercept_takes_up_are_right_or_not_converged(form):
-    A, b = ref.regression(n=60, dtype=np.float32)
+def added_in_a_loop(A, b):
+    def add(x):
+        return lambda total, row: (total + half_square(row[0] @ x, row[1]), None)
+
+    return lambda x: jax.lax.scan(add(x), 0.0, (A, b))[0]
+
+
+# Each takes the rows, their targets and the square roots of their weights.
+HEAVY_FORMS = {
+    "weights": lambda A, b, r: make.least_squares(A, b, weights=r**2),
+    "intercept": lambda A, b, r: make.least_squares(A, b, intercept=True, weights=r**2),
+    "scaled": lambda A, b, r: make.least_squares(A * r[:, None], b * r),
+    "own loss": lambda A, b, r: make.linear_model(A, half_square, b, weights=r**2),
+    "function": lambda A, b, r: lambda x: jnp.sum(r**2 * half_square(A @ x, b)),
+    "norm": lambda A, b, r: lambda x: jnp.linalg.norm(r * (A @ x - b)) ** 2,
+    "loop": lambda A, b, r: added_in_a_loop(A * r[:, None], b * r),
+    "finite sum": lambda A, b, r: make.finite_sum(
+        lambda x, row: half_square(row[0] @ x, row[1]), (A, b), weights=r**2
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    ("form", "is_jitted"), [*((form, True) for form in HEAVY_FORMS), ("weights", False)]
+)
+def test_heavy_rows_that_no_intercept_takes_up_are_right_or_not_converged(form, is_jitted):
     box, intercept = sets.Box(np.full(8, -1e3), 1e3), form == "intercept"
-    plain = jax.jit(lambda A, b: fw.solve(fw.Problem(lambda x: half_square(A @ x, b).sum(), box)))
-    # A function shows no rows, and its promise ends at the rounding of the heavy ones.
-    powers = (6, 13, 18, 20) if form == "function" else (6, 13, 15, 16, 17, 18, 20, 27, 33)
-    for count, power in itertools.product((1 + intercept, 3), powers):
+
+    def solve(*data):
+        return ref.quietly(fw.Problem(HEAVY_FORMS[form](*data), box))
+
+    solve, powers = jax.jit(solve) if is_jitted else solve, (6, 13, 15, 16, 17, 18, 20, 23, 27, 33)
+    for seed, count, power in itertools.product(range(4), (1 + intercept, 3), powers):
+        A, b = ref.regression(seed, n=60, dtype=np.float32)
         roots = np.where(np.arange(60) < count, 2**power, 1).astype(np.float32)
-        scaled, weights = (A * roots[:, None], b * roots), np.float64(roots) ** 2
-        if form == "function":
-            result = plain(*scaled)
-        elif form == "scaled":
-            result = ref.quietly(fw.Problem(make.least_squares(*scaled), box))
-        elif form == "own loss":
-            objective = make.linear_model(A, half_square, b, weights=weights)
-            result = ref.quietly(fw.Problem(objective, box))
-        else:
-            objective = make.least_squares(A, b, intercept=intercept, weights=weights)
-            result = ref.quietly(fw.Problem(objective, box))
+        result = solve(A, b, roots)
         rows = np.c_[A, np.full(60, intercept)] * np.float64(roots[:, None])
         left = (b - A @ np.float64(result.x)) * roots
         ours, least = (
             np.sum((own @ np.linalg.lstsq(own, y)[0] - y) ** 2)
-            for own, y in [(rows[:, 8:], left), (rows, np.float64(scaled[1]))]
+            for own, y in [(rows[:, 8:], left), (rows, np.float64(b * roots))]
         )
-        assert ours <= (1 + ACCURACY) * least if result.converged else power > 6, (count, power)
+        is_right = ours <= (1 + ACCURACY) * least
+        assert is_right if result.converged else power > 6, (seed, count, power)
+
+
+@pytest.mark.parametrize("form", ["scaled", "function"])
+def test_a_heavy_row_that_repeats_the_sets_own_constraint_hides_no_loss(form):
+    solve = jax.jit(lambda *data: fw.solve(fw.Problem(HEAVY_FORMS[form](*data), sets.Simplex(8))))
+    for seed, power in itertools.product(range(8), (6, 13, 15, 20, 27, 33)):
+        rng = np.random.default_rng(seed)
+        A = rng.normal(size=(60, 8)).astype(np.float32)
+        b = np.float32(A @ rng.dirichlet(np.full(8, 20.0)) + 0.01 * rng.normal(size=60))
+        A[0], b[0] = 1, 1
+        roots = np.where(np.arange(60) == 0, 2**power, 1).astype(np.float32)
+        result = solve(A, b, roots)
+        # The answer is inside the simplex, so the first entry can be eliminated.
+        (least,) = np.linalg.lstsq(np.float64(A[:, 1:]) - A[:, :1], np.float64(b) - A[:, 0])[1]
+        ours = np.sum((roots * (A @ np.float64(result.x) - b)) ** 2)
+        assert ours <= (1 + ACCURACY) * least if result.converged else power > 6, (seed, power)
+
+
+def test_a_tiny_term_beside_terms_that_are_each_at_their_least_is_no_cause_for_doubt():
+    counts = np.float32([1, 2, 5, 9])
+
+    def loss(x):
+        return jnp.sum(jnp.exp(x) - counts * x) + 1e-12 * jnp.sum(x**2)
+
+    result = fw.solve(fw.Problem(loss, sets.Box(np.full(4, -1e3, np.float32), 1e3)))
+    assert result.converged
+    assert_allclose(result.x, np.log(counts), atol=1e-5)
 
 
 def test_a_perfect_fit_converges_though_its_rows_differ_in_size():
