@@ -10,7 +10,7 @@ from jax.extend import core
 
 from jaxfw._core import jaxprs, trees
 
-_CALLS = frozenset({"closed_call", "custom_jvp_call", "custom_vjp_call", "jit", "remat2"})
+_CALLS = frozenset({"closed_call", "custom_vjp_call", "jit", "remat2"})
 _MOST_STACKED = 1 << 20  # A loop with more terms may be there to save memory.
 
 
@@ -40,9 +40,11 @@ def _through(program: Any, given: Sequence[_Total]) -> list[_Total]:
 
     for equation in jaxprs.live(jaxpr.eqns, jaxpr.outvars):
         inputs, params = list(map(read, equation.invars)), equation.params
-        if equation.primitive.name in _CALLS:
+        name, is_scalar = equation.primitive.name, all(u.aval.ndim == 0 for u in equation.outvars)
+        # A custom_jvp keeps its rule, unless it may hold a sum.
+        if name in _CALLS or (name == "custom_jvp_call" and is_scalar):
             results = _through(params.get("call_jaxpr", params.get("jaxpr")), inputs)
-        elif equation.primitive.name == "scan":
+        elif name == "scan":
             results = _through_loop(equation, inputs)
         else:
             values = jaxprs.evaluate(jaxprs.alone(equation, jaxpr), *(u.value for u in inputs))

@@ -1,5 +1,6 @@
 """Second derivatives of a function that is known only through its gradient."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxfw._core import Node, Scalar, Tree, control, static, summands, trees
+from jaxfw._core import Node, Scalar, Tree, control, jaxprs, static, summands, trees
 
 Gradient = Callable[[Tree], Tree]
 
@@ -16,7 +17,6 @@ _MOST_EXACT = 32  # Entries, up to which a product for each costs no more than p
 _PROBES = 8  # Their mean is right to about a third, which is enough for a scale.
 _SWEEPS = 8  # Each halves the error's logarithm, which units of 1e9 to 1 make 18 digits.
 _SETTLED = 8  # A factor that the probes' own scatter seldom reaches.
-_DIFFERENCE = 0.45  # A power of ε. Under a half, a second difference is more than its rounding.
 _FLAT, _CONCAVE = 2, 1000  # Curvatures in units of rounding: the least, and a truly negative one.
 
 
@@ -27,6 +27,7 @@ class Curvature(Node):
     terms: Tree  # The size of the terms that the gradient sums, which sets its rounding error.
     # For a sum over rows, a stack of flat directions to how far each row's part of the value is
     # above its least, and to its part of the mean curvature along them. It holds traced values.
+    # Rows that cannot be read are NaN above their least.
     by_row: Callable[[Array], tuple[Array, Array]] | None = static(default=None)
 
 
@@ -117,22 +118,25 @@ def measure(gradient: Gradient, x: Tree) -> Curvature:
 def by_term(
     function: Callable[[Tree], Array], x: Tree, diagonal: Tree, directions: Array
 ) -> tuple[Array, Array]:
-    """``Curvature.by_row`` for the terms that a function adds up, each taken for a parabola.
-
-    It takes differences, which need no derivative that a custom rule may lack.
-    """
+    """``Curvature.by_row`` for the terms that a function adds up, each taken for a parabola."""
     flat, unflatten = ravel_pytree(x)
-    share = trees.epsilon(flat) ** _DIFFERENCE
-    step = share * jnp.sqrt(trees.dot(trees.flat(diagonal) * flat, flat) / len(flat))
-    moves = step * jnp.concatenate([0 * directions[:1], directions, -directions])
-    terms = lax.map(lambda u: summands.of(lambda u: function(unflatten(u)), flat + u), moves)
-    ahead, behind = jnp.split(terms[1:] - terms[:1], 2)
-    # A term that bends little is not followed for further than x is long.
-    slopes = jnp.mean(jnp.abs(ahead - behind), axis=0) / 2
-    bends = jnp.mean(jnp.abs(ahead + behind), axis=0) + share * slopes
-    is_known = jnp.isfinite(bends) & (bends > 0)  # A move can leave a term's domain.
-    excess, curvatures = slopes * (slopes / bends) / 2, bends / step / step
-    return jnp.where(is_known, excess, 0), jnp.where(is_known, curvatures, 0)
+
+    def along(direction: Array) -> tuple[Array, Array, Array]:
+        def with_slopes(point: Array) -> tuple[Array, Array]:
+            terms = functools.partial(summands.of, lambda u: function(unflatten(u)))
+            return jax.jvp(terms, (point,), (direction,))
+
+        (terms, slopes), (_, bends) = jax.jvp(with_slopes, (flat,), (direction,))
+        return terms, slopes, bends
+
+    if (forward := jaxprs.in_forward_mode(along, flat)) is None:
+        return jnp.full(1, jnp.nan, flat.dtype), jnp.ones(1, flat.dtype)
+    sizes, slopes, bends = (jnp.mean(jnp.abs(u), axis=0) for u in lax.map(forward, directions))
+    # A term that bends little is followed for as far as x is long, or until it reaches 0.
+    length = jnp.sqrt(trees.dot(trees.flat(diagonal) * flat, flat) / len(flat))
+    bends = jnp.maximum(bends, crossing(slopes, jnp.fmax(length, 2 * sizes / slopes)))
+    is_known = jnp.isfinite(bends + slopes) & (bends > 0)
+    return jnp.where(is_known, slopes * (slopes / bends) / 2, 0), jnp.where(is_known, bends, 0)
 
 
 def _by_rows(times: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:

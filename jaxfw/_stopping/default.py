@@ -221,9 +221,9 @@ class _Leeway(NamedTuple):
             unseen = Rows(zero, zero, no)
             rows = control.when(is_wanted, lambda: model.rows(rounding, is_coarse), unseen)
             is_blind = rows.are_faint & (rows.beyond > _MARGIN * accuracy.value * (size - rounding))
-            is_perfect &= (rows.beyond <= accuracy.value * size) & ~is_blind
+            is_perfect &= ~(is_blind | (rows.beyond > accuracy.value * size))
             most = accuracy.value / 2 * jnp.maximum(size, rows.beyond) + rows.rounded
-        fall = jnp.where(is_perfect, perfect + lost, jnp.minimum(usual, most))
+        fall = jnp.where(is_perfect, perfect + lost, jnp.fmin(usual, most))
         # One term of a function can hide a sum. Only a long way still to go gives that away.
         may_hide = is_perfect & (model.point.problem.objective.error_bounds() is None)
         flat_fall = jnp.where(may_hide, _FLAT * least, unlimited)

@@ -130,6 +130,7 @@ def test_heavy_rows_that_no_intercept_takes_up_are_right_or_not_converged(form, 
     solve, powers = jax.jit(solve) if is_jitted else solve, (6, 13, 15, 16, 17, 18, 20, 23, 27, 33)
     for seed, count, power in itertools.product(range(4), (1 + intercept, 3), powers):
         A, b = ref.regression(seed, n=60, dtype=np.float32)
+        b[:count] *= seed > 0  # Then the start fits the heavy rows, and x stays tiny.
         roots = np.where(np.arange(60) < count, 2**power, 1).astype(np.float32)
         result = solve(A, b, roots)
         rows = np.c_[A, np.full(60, intercept)] * np.float64(roots[:, None])
@@ -156,6 +157,28 @@ def test_a_heavy_row_that_repeats_the_sets_own_constraint_hides_no_loss(form):
         (least,) = np.linalg.lstsq(np.float64(A[:, 1:]) - A[:, :1], np.float64(b) - A[:, 0])[1]
         ours = np.sum((roots * (A @ np.float64(result.x) - b)) ** 2)
         assert ours <= (1 + ACCURACY) * least if result.converged else power > 6, (seed, power)
+
+
+@pytest.mark.parametrize("hidden_in", ["callback", "cond"])
+def test_a_perfect_fit_converges_though_its_terms_have_no_forward_derivative(hidden_in):
+    A, _ = ref.regression(n=60, dtype=np.float32)
+    best = np.linspace(-1, 2, 8, dtype=np.float32)
+
+    @jax.custom_vjp
+    def squares(r):
+        if hidden_in == "cond":
+            return r @ r
+        return jax.pure_callback(lambda r: r @ r, r[0], r, vmap_method="sequential")
+
+    squares.defvjp(lambda r: (squares(r), r), lambda r, scale: (2 * scale * r,))
+
+    def loss(x):
+        return jax.lax.cond(x[0] < 1e4, squares, jnp.sum, A @ x - A @ best)
+
+    objective = loss if hidden_in == "cond" else lambda x: squares(A @ x - A @ best)
+    result = fw.solve(fw.Problem(objective, sets.Box(np.full(8, -1e3), 1e3)))
+    assert result.converged
+    assert_allclose(result.x, best, atol=1e-4)
 
 
 def test_a_tiny_term_beside_terms_that_are_each_at_their_least_is_no_cause_for_doubt():
