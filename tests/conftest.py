@@ -10,7 +10,8 @@ from benchmarks.data import MissingDataError
 _QUICK = [
     "--xla_cpu_parallel_codegen_split_count=1",
     "--xla_cpu_multi_thread_eigen=false",
-    "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops",
+    "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops,"
+    "while-loop-trip-count-annotator",
 ]
 if jax.__version_info__ < (0, 11):
     _QUICK.append("--xla_cpu_use_fusion_emitters=false")

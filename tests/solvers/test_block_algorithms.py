@@ -17,15 +17,20 @@ from tests.applications.test_svm import A as EXAMPLES
 def run(solver, steps, terms=None):
     """For each step: the blocks and the batch that it draws, and the state after it."""
     state, count = solver.init(), solver.partition.count
+    blocks = jax.jit(lambda key: orders.uniform(key, solver.blocks_per_step, count))
+
+    @jax.jit
+    def drawn(steps, key):
+        return solver.gradient.batch(terms, steps, jax.random.fold_in(key, 1), float).part(0)
+
     for t in range(steps):
         key, batch = jax.random.key(t), None
         if terms is not None:
-            drawn = solver.gradient.batch(terms, state.steps, jax.random.fold_in(key, 1), float)
-            rows, weights = map(np.asarray, drawn.part(0))
+            rows, weights = map(np.asarray, drawn(state.steps, key))
             batch = rows[weights > 0]
             assert len(set(batch)) == len(batch) < terms
         state = solver.step(state, key)
-        yield np.asarray(orders.uniform(key, solver.blocks_per_step, count)), batch, state
+        yield np.asarray(blocks(key)), batch, state
 
 
 def away_or_toward(weights, scores):

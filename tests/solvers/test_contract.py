@@ -22,7 +22,7 @@ from jaxfw.solvers.pivoting import proximal_newton
 from tests import references as ref
 
 N, P = 500, 8  # More rows than any first batch.
-KEY = jax.random.key(0)
+KEY = jax.random.key(0)  # Runs with a tolerance all pass it, and so share one program.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -232,8 +232,8 @@ def test_iterates_are_feasible_and_their_weights_rebuild_them(method, tol, setti
 
 @every_setting
 def test_the_gap_is_that_of_the_answer_and_bounds_its_error(method, tol, setting):
-    early = ref.quietly(method(setting.problem()), tol=0, max_steps=1)
-    final = fw.solve(method(setting.problem()), tol=tol)
+    early = ref.quietly(method(setting.problem()), tol=0, max_steps=1, key=KEY)
+    final = fw.solve(method(setting.problem()), tol=tol, key=KEY)
     assert final.converged and final.gap <= tol
     for result in (early, final):
         assert_allclose(result.gap, setting.gap(result.x), atol=1e-13)
@@ -246,7 +246,7 @@ def test_the_gap_is_that_of_the_answer_and_bounds_its_error(method, tol, setting
 def test_resuming_is_exact(method, tol, setting):
     solver = method(setting.problem())
     count = 1 if solver.budget.takes_newton_steps else 7
-    run = functools.partial(ref.quietly, solver, tol=0)
+    run = functools.partial(ref.quietly, solver, tol=0, key=KEY)
     resumed = run(state=run(max_steps=count).state, max_steps=count)
     whole = run(max_steps=2 * count)
     assert resumed.steps == 2 * count
@@ -271,12 +271,9 @@ def test_with_no_tolerance_converged_means_right_however_the_run_ends(method, to
 @pytest.mark.slow
 @every_method
 def test_new_numbers_do_not_compile_again(method, tol, setting):
-    def loss(z, y):
-        return (z - y) ** 2 / 2
-
     def run(seed):
         A = ref.regression(seed, N, setting.entries)[0]
-        objective = fw.objectives.linear_model(A, loss, setting.data[1] + seed, l2=seed)
+        objective = fw.objectives.linear_model(A, soft_absolute, setting.data[1] + seed, l2=seed)
         solver = method(fw.Problem(objective, setting.domain([1, 0.5 + seed][seed % 2])))
         ref.iterates(solver, 3 if seed else 1)
         ref.quietly(solver, tol=10.0**-seed, max_steps=1 + seed, key=jax.random.key(seed))
@@ -307,18 +304,25 @@ def test_float32_stays_float32(method, tol, setting):
 def test_vmap_equals_a_loop_and_one_bad_instance_fails_alone(method, tol, setting, rough):
     """On a quadratic an exact step leaves two atoms tied, and rounding picks between them."""
     A, b = setting.data
+    sizes = np.array([0.3, 1.5, 4.0, -1.0, 1.0, 1.0])
+    targets = np.array([b, b, -b, b, np.where(np.arange(N) == 3, np.nan, b), b])
+    starts = [None] * 6
+    if rough:  # Each gets a start, and the last one's is outside.
+        starts = np.array([method(setting.problem(abs(size))).init().x for size in sizes])
+        starts[5] = 2
 
-    def run(size, b):
+    def run(size, b, x0):
         problem = fw.Problem(fw.objectives.linear_model(A, soft_absolute, b), setting.domain(size))
-        return ref.quietly(method(problem), tol=rough, max_steps=60, key=KEY)
+        return ref.quietly(method(problem), x0, tol=rough, max_steps=60, key=KEY)
 
-    sizes = np.array([0.3, 1.5, 4.0, -1.0, 1.0])
-    targets = np.array([b, b, -b, b, np.where(np.arange(N) == 3, np.nan, b)])
-    batch = jax.vmap(run)(sizes, targets)
-    assert batch.status[3:].tolist() == [fw.Status.INVALID_PROBLEM, fw.Status.NON_FINITE]
+    batch = jax.vmap(run)(sizes, targets, starts if rough else None)
+    assert batch.status[3:5].tolist() == [fw.Status.INVALID_PROBLEM, fw.Status.NON_FINITE]
     assert batch.steps[4] <= 2 and np.isfinite(batch.x[4]).all()
+    if rough:
+        assert batch.status[5] == fw.Status.INFEASIBLE_START
+        assert not batch.converged[5] and batch.gap[5] == np.inf
     for i in range(3):
-        single = run(sizes[i], targets[i])
+        single = run(sizes[i], targets[i], starts[i])
         assert batch.status[i] == single.status and (batch.steps[i] == single.steps or not rough)
         assert_allclose(batch.x[i], single.x, atol=1e-8)
 
@@ -334,15 +338,14 @@ def test_solve_takes_the_steps_of_step(method, tol, setting):
 @pytest.mark.slow
 @every_method
 def test_a_warm_start_follows_a_shrinking_set(method, tol, setting):
-    wide, size = fw.solve(method(setting.problem()), tol=tol), 0.8 * setting.size
+    wide, size = fw.solve(method(setting.problem()), tol=tol, key=KEY), 0.8 * setting.size
     # Without atoms to scale or rows to follow, a point outside the new ball is of no use.
     is_dropped = wide.state.active is None and setting is BALL and np.abs(wide.x).sum() > size
     is_dropped &= not isinstance(method(setting.problem()).problem.domain, fw.sets.Polytope)
     with pytest.warns(fw.DroppedStartWarning) if is_dropped else contextlib.nullcontext():
-        start = ref.quietly(
-            method(setting.problem(size)), warm_start=wide.state, max_steps=0, tol=0
-        )
-        result = fw.solve(method(setting.problem(size)), warm_start=wide.state, tol=tol)
+        narrow, given = method(setting.problem(size)), {"warm_start": wide.state, "key": KEY}
+        start = ref.quietly(narrow, max_steps=0, tol=0, **given)
+        result = fw.solve(narrow, tol=tol, **given)
     assert setting.breach(np.asarray(start.x), size) <= 1e-13
     assert setting.gap(result.x, size) <= tol + 1e-13
 
@@ -354,9 +357,6 @@ def test_an_infeasible_start_is_refused(method, tol, setting):
     outside = np.ones(solver.problem.domain.shape)
     with pytest.raises(ValueError, match="x0 is outside"):
         fw.solve(solver, x0=outside)
-    result = jax.jit(lambda x0: fw.solve(solver, x0=x0))(outside)
-    assert result.status == fw.Status.INFEASIBLE_START
-    assert not result.converged and result.gap == np.inf
 
 
 @every_method

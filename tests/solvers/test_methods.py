@@ -172,6 +172,7 @@ def test_every_method_lowers_without_a_host_callback():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize(("spread", "steps"), [(0, range(4, 400)), (2.5, range(401, 440))])
 def test_a_large_support_goes_to_accelerated_steps_and_back_if_ill_conditioned(spread, steps):
     A, b = ref.regression(n=700, p=350)
