@@ -160,15 +160,17 @@ class _Review(NamedTuple):
             is_proved = gap <= jnp.maximum(allowed, lost)
             leeway = _Leeway.of(model, size, lost, is_due & ~(gap <= allowed), is_hasty)
             is_proved |= leeway.is_perfect & (bounds is not None)
+            is_proved &= ~leeway.is_doubtful
             falls = (_MARGIN * allowed + leeway.fall, _MARGIN * allowed + leeway.flat_fall)
 
             noise = share * model.terms + accuracy.newton * jnp.abs(point.g)
             may_move = is_newton & ~is_still & ~has_stalled
-            wants = Findings(is_due, is_due & ~is_proved & ~leeway.is_blind, is_due & may_move)
+            wants = Findings(is_due, is_due & ~is_proved, is_due & may_move)
             if is_hasty:
                 found, goes_on = model.glance(noise, wants, has_stalled)
             else:
-                found = model.examine(noise, falls, accuracy.move * model.reach, wants, has_stalled)
+                tried = model.shaken(leeway.is_doubtful, falls[0])
+                found = tried.examine(noise, falls, accuracy.move * model.reach, wants, has_stalled)
             is_accurate, is_stationary = is_proved | found.falls_little, found.is_stationary
 
             projects = budget.takes_projected_steps and domain.offers("project")
@@ -182,16 +184,17 @@ class _Review(NamedTuple):
                 is_stationary &= is_still | found.moves_little
             is_near_origin = _is_near_origin(point, accuracy.first_order)
             if is_hasty:
-                passed = is_accurate & ~leeway.is_blind & (is_stationary | has_stalled)
-                return passed, ~passed & (goes_on | has_stalled | is_near_origin | leeway.is_blind)
+                passed = is_accurate & (is_stationary | has_stalled)
+                is_open = goes_on | has_stalled | is_near_origin | leeway.is_doubtful
+                return passed, ~passed & is_open
             if not point.can_step and not has_penalty(domain):  # That bound would miss its fall.
                 most = allowed + leeway.fall  # As a bound, it needs no margin.
                 is_accurate |= control.when(
-                    is_due & has_stalled & ~is_accurate,
+                    is_due & has_stalled & ~is_accurate & ~leeway.is_doubtful,
                     lambda: point.model_gap() <= most,
                     is_accurate,
                 )
-            passed = is_accurate & ~leeway.is_blind & (is_stationary | has_stalled)
+            passed = is_accurate & (is_stationary | has_stalled)
             return passed | control.when(is_near_origin, lambda: _is_flat_origin(point), no), no
 
         return control.when(is_due & ~is_exact, examine, (is_exact, no))
@@ -203,7 +206,7 @@ class _Leeway(NamedTuple):
     is_perfect: Array
     fall: Array
     flat_fall: Array  # The part of it that may lie along directions with no curvature to speak of.
-    is_blind: Array  # Whether the model misses the rows that hold the loss.
+    is_doubtful: Array  # Whether the model may miss the rows that hold the loss.
 
     @classmethod
     def of(
@@ -216,18 +219,20 @@ class _Leeway(NamedTuple):
         is_coarse = least > accuracy.value / 2 * size  # Rounding alone could break the promise.
         if is_hasty:  # It does not look at the rows.
             return cls(no, usual, unlimited, is_coarse & is_wanted)
-        most, is_blind, rounding = unlimited, no, _UNEVEN * perfect
+        most, is_doubtful, rounding = unlimited, no, _UNEVEN * perfect
         if model.by_row:  # The rounding of heavy rows excuses no loss in the others.
             unseen = Rows(zero, zero, no)
             rows = control.when(is_wanted, lambda: model.rows(rounding, is_coarse), unseen)
-            is_blind = rows.are_faint & (rows.beyond > _MARGIN * accuracy.value * (size - rounding))
-            is_perfect &= ~(is_blind | (rows.beyond > accuracy.value * size))
+            is_doubtful = rows.are_faint & (
+                rows.beyond > _MARGIN * accuracy.value * (size - rounding)
+            )
+            is_perfect &= ~(is_doubtful | (rows.beyond > accuracy.value * size))
             most = accuracy.value / 2 * jnp.maximum(size, rows.beyond) + rows.rounded
         fall = jnp.where(is_perfect, perfect + lost, jnp.fmin(usual, most))
         # One term of a function can hide a sum. Only a long way still to go gives that away.
         may_hide = is_perfect & (model.point.problem.objective.error_bounds() is None)
         flat_fall = jnp.where(may_hide, _FLAT * least, unlimited)
-        return cls(is_perfect, fall, flat_fall, is_blind)
+        return cls(is_perfect, fall, flat_fall, is_doubtful)
 
 
 def _latest_move(evidence: Evidence) -> tuple[Array, Array]:

@@ -26,9 +26,11 @@ _CONCAVE = 1000  # Roundings, beyond which a negative curvature is real.
 _ITERATIONS_PER_ENTRY = 32  # In float32, conjugate gradients need some 20 at a condition of 1e6.
 _MOST_ITERATIONS = 4096
 _MOST_FOR_THE_MOVE = 64  # Beyond so many, one more Newton step is the cheaper way to find out.
+_SPOILT = 0.2  # Of a direction's slope. Powell (1977) restarts at such a share.
 _FRANK_WOLFE_STEPS = 48  # Enough for the few stiff directions that large columns make.
 _PROBES = 4  # Their mean square is under a hundredth of a row's curvature once in 5,000 rows.
 _FAINT = 1000  # A row is faint below so many times the least curvature.
+_FIRM = 1e5  # From so many times the least curvature, a direction is known not to be flat.
 _OUTWEIGHED = 1e-4  # Of the heaviest row's curvature. Ordinary rows differ by less.
 # Faint rows may hold much of a loss and not matter, as the noise around a peak does. They are taken
 # to decide x only if the other rows hold next to none.
@@ -206,6 +208,19 @@ class Model:
         )
         return Rows(rounded, beyond, faint > _NEARLY_ALL * beyond)
 
+    def shaken(self, is_wanted: Array, fall: Array) -> "Model":
+        """With a slight slope in every direction, which adds over ``fall`` only if one is flat.
+
+        Faint rows decide x only along directions that the other rows leave flat.
+        """
+        point, dtype = self.point, self.metric.dtype
+        # Any less would be lost in the rounding of x, even in a stretched step.
+        fall = jnp.where(is_wanted, jnp.maximum(fall, trees.epsilon(fall) ** 2 * self.energy), 0)
+        size = (_FIRM * _LEAST_CURVATURE[dtype.itemsize]) ** 0.5 * jnp.sqrt(fall)
+        g = point.g + size * jnp.sqrt(self.metric) * probes(1, len(self.metric), dtype)[0]
+        local = point.local.replace(gradient=point.shaped(g))
+        return dataclasses.replace(self, point=dataclasses.replace(point, local=local))
+
     def glance(self, noise: Array, wants: Findings, is_rough: Array) -> tuple[Findings, Array]:
         """The first step of ``examine``, and whether that would go on."""
         x = self.point.x
@@ -256,20 +271,22 @@ class Model:
 
         def later(last: _Search, target: Array, residual: Array, energy: Array) -> _Search:
             slopes_left, gain = metric * residual, point.gain(point.g + last.change, target)
-            twice, damped, rest, overlap, unsure, too_far = reductions.reduce_together(
+            twice, damped, rest, overlap, missed, unsure, too_far = reductions.reduce_together(
                 sums=[
                     last.move * last.change,
                     self.damping * last.move**2,
                     slopes_left * (slopes_left / self.damping),
                     slopes_left * last.residual,
+                    slopes_left * last.direction,
                 ],
                 most=[
                     jnp.abs(slopes_left) - 2 * eps * slopes - eps * metric * moves,
                     jnp.abs(last.move) - moves,
                 ],
             )
-            # Polak and Ribière's formula, which restarts by itself when the face changes.
+            # Polak and Ribière's formula. A change of face spoils the last line search: restart.
             kept = jnp.where(last.energy > 0, jnp.maximum((energy - overlap) / last.energy, 0), 0)
+            kept = jnp.where(kept * jnp.abs(missed) > _SPOILT * energy, 0, kept)
             direction = residual + kept * last.direction
             product = point.hessian_times(direction) + self.damping * direction
             slope, curvature, length = reductions.reduce_together(

@@ -181,6 +181,38 @@ def test_a_perfect_fit_converges_though_its_terms_have_no_forward_derivative(hid
     assert_allclose(result.x, best, atol=1e-4)
 
 
+def test_a_slope_that_the_rounding_of_x_swallows_is_not_taken_for_none():
+    ball = sets.L2Ball(8, 100.0)
+    solve = jax.jit(lambda *data: fw.solve(fw.Problem(HEAVY_FORMS["function"](*data), ball)))
+    for seed in range(20):
+        A, b = ref.regression(seed, n=60, dtype=np.float32)
+        assert not solve(A, b, np.float32(np.where(np.arange(60) == 0, 2**43, 1))).converged
+
+
+def test_a_tiny_ridge_beside_rows_that_fix_x_is_no_cause_for_doubt():
+    A, _ = ref.regression(n=60, dtype=np.float32)
+    best = np.linspace(-1, 2, 8, dtype=np.float32)
+
+    def loss(x):
+        return jnp.sum((A @ x - A @ best) ** 2) + 1e-9 * x @ x
+
+    result = fw.solve(fw.Problem(loss, sets.Box(np.full(8, -1e3), 1e3)))
+    assert result.converged
+    assert_allclose(result.x, best, atol=1e-5)
+
+
+def test_a_point_in_a_hull_is_found_though_many_weights_give_it():
+    def weights_of(points, target):
+        return fw.solve(fw.Problem(lambda x: jnp.sum((x @ points - target) ** 2), sets.Simplex(12)))
+
+    rng = np.random.default_rng(0)
+    points = np.float32(rng.normal(size=(100, 12, 4)))
+    targets = np.einsum("ki,kij->kj", np.float32(rng.dirichlet(np.ones(12), 100)), points)
+    result = jax.vmap(weights_of)(points, targets)
+    assert result.converged.all()
+    assert_allclose(np.einsum("ki,kij->kj", result.x, points), targets, atol=1e-5)
+
+
 def test_a_tiny_term_beside_terms_that_are_each_at_their_least_is_no_cause_for_doubt():
     counts = np.float32([1, 2, 5, 9])
 
