@@ -108,8 +108,11 @@ def _split(equation: Any, inputs: Sequence[_Total], value: Array) -> _Total:
             return scaled(whole.terms, 1 / jnp.asarray(divisor.value))
         case "convert_element_type", whole:
             return _Total(value, whole.parts, whole.squares)
-        case "sqrt", whole:
-            return _Total(value, squares=whole.terms)
+        case "sqrt" | "log", whole if whole.terms:  # Its tangent line stands in for it.
+            here, total = lax.stop_gradient((value, whole.value))
+            slope = (here / 2 if name == "sqrt" else 1) / total
+            terms = [*scaled(whole.terms, slope).terms, here - slope * total]
+            return _Total(value, terms, whole.terms if name == "sqrt" else ())
         case "mul" | "square" | "integer_pow" | "pow", norm, *_ if _power(equation) == 2:
             return _Total(value, norm.squares)
     return _Total(value)

@@ -223,11 +223,11 @@ class _Leeway(NamedTuple):
         if model.by_row:  # The rounding of heavy rows excuses no loss in the others.
             unseen = Rows(zero, zero, no)
             rows = control.when(is_wanted, lambda: model.rows(rounding, is_coarse), unseen)
-            is_doubtful = rows.are_faint & (
-                rows.beyond > _MARGIN * accuracy.value * (size - rounding)
-            )
+            matters = rows.beyond > _MARGIN * accuracy.value * (size - rounding)
+            is_doubtful = rows.are_faint & matters
             is_perfect &= ~(is_doubtful | (rows.beyond > accuracy.value * size))
-            most = accuracy.value / 2 * jnp.maximum(size, rows.beyond) + rows.rounded
+            most = accuracy.value / 2 * jnp.maximum(size, rows.beyond)
+            most += jnp.where(is_coarse, rows.rounded, 0)
         fall = jnp.where(is_perfect, perfect + lost, jnp.fmin(usual, most))
         # One term of a function can hide a sum. Only a long way still to go gives that away.
         may_hide = is_perfect & (model.point.problem.objective.error_bounds() is None)

@@ -49,7 +49,9 @@ CASES = {
     "doubling loop": (lambda x: lax.scan(lambda u, y: (u + u + y, None), 0.0, x)[0], [3]),
     "squared sum": (lambda x: (jnp.sum(x) - 5) ** 2, [9]),
     "cubed norm": (lambda x: jnp.linalg.norm(x) ** 3, [14**1.5]),
-    "logarithm": (lambda x: jnp.log(x @ x), [np.log(14)]),
+    "root": (lambda x: jnp.sqrt(x @ x), [*SQUARES / 2 / 14**0.5, 14**0.5 / 2]),
+    "logarithm": (lambda x: jnp.log(x @ x), [*SQUARES / 14, np.log(14) - 1]),
+    "sine": (lambda x: jnp.sin(x @ x), [np.sin(14)]),
     "constant": (lambda x: 2.0, [2]),
 }
 

@@ -111,6 +111,7 @@ HEAVY_FORMS = {
     "own loss": lambda A, b, r: make.linear_model(A, half_square, b, weights=r**2),
     "function": lambda A, b, r: lambda x: jnp.sum(r**2 * half_square(A @ x, b)),
     "norm": lambda A, b, r: lambda x: jnp.linalg.norm(r * (A @ x - b)) ** 2,
+    "root": lambda A, b, r: lambda x: jnp.linalg.norm(r * (A @ x - b)),
     "loop": lambda A, b, r: added_in_a_loop(A * r[:, None], b * r),
     "finite sum": lambda A, b, r: make.finite_sum(
         lambda x, row: half_square(row[0] @ x, row[1]), (A, b), weights=r**2
@@ -139,7 +140,7 @@ def test_heavy_rows_that_no_intercept_takes_up_are_right_or_not_converged(form, 
             np.sum((own @ np.linalg.lstsq(own, y)[0] - y) ** 2)
             for own, y in [(rows[:, 8:], left), (rows, np.float64(b * roots))]
         )
-        is_right = ours <= (1 + ACCURACY) * least
+        is_right = (ours / least) ** (0.5 if form == "root" else 1) <= 1 + ACCURACY
         assert is_right if result.converged else power > 6, (seed, count, power)
 
 
