@@ -34,6 +34,8 @@ class Columns(NamedTuple):
     origin_image: Callable[[], Tree] = lambda: None
     # For wide, dense data, ``(x, image)`` to an R and an r such that the Hessian is ``RᵀR + rI``.
     hessian_root: Callable[[Array, Tree], tuple[Array, Array]] | None = None
+    # A sparse x and an earlier point's image to x's own, or to None if the plain way is as fast.
+    sparse_image: Callable[[Array, Tree], Tree] = lambda x, earlier: None
 
 
 def reads_columns(objective: "Objective") -> bool:

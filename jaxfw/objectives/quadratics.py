@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxfw._core import DType, MatrixLike, Numbers, control, inputs, labelled, static, trees
+from jaxfw._core.scheduling import scheduled
 from jaxfw._numerics import matrices
 from jaxfw._numerics.curvature import Curvature
 from jaxfw._numerics.matrices import Axes, Directions, HessianSample, Matrix
@@ -18,6 +19,7 @@ from jaxfw.sets.stacks import Blocks
 # A traced matrix of so few rows is made symmetric within the solve, while it is in the cache. For
 # a whole batch at once that would take as long as the pivots.
 _SMALL = 64
+_FEWEST_TO_SKIP = 100  # Rows. With fewer, listing those that x uses costs what skipping saves.
 
 
 class Quadratic(WithImage):
@@ -51,7 +53,18 @@ class Quadratic(WithImage):
         def slopes(x: Array, image: Array, axes: Axes) -> Array:
             return matrices.along(axes, self.evaluate(x, image).gradient[None])[0]
 
-        return Columns(self._symmetric.matvec_axes, slopes, self._symmetric.reads_columns)
+        matrix = self._symmetric
+        return Columns(
+            matrix.matvec_axes, slopes, matrix.reads_columns, sparse_image=self._sparse_image
+        )
+
+    def _sparse_image(self, x: Array, earlier: Array) -> Array | None:
+        matrix = self._symmetric
+        if not isinstance(matrix, Dense) or self.dimension < _FEWEST_TO_SKIP:
+            return None
+        image = scheduled(lambda: _sum_of_used_rows(x.ravel(), matrix.array), lambda: self.image(x))
+        # A NaN in a row that was skipped has shown in the earlier image.
+        return jnp.where(jnp.isfinite(earlier), image, earlier)
 
     def value_at(self, x: Array, image: Array) -> Array:
         return trees.dot(x.ravel(), image / 2 + self.linear)
@@ -156,3 +169,20 @@ def quadratic(Q: MatrixLike, c: Numbers) -> Objective:
 def _symmetric_part(Q: Any) -> Any:
     half = Q * 0.5
     return half + half.T
+
+
+def _sum_of_used_rows(weights: Array, rows: Array) -> Array:
+    """``weights @ rows``, which reads no row whose weight is 0."""
+
+    def note(index: Array, listed: tuple[Array, Array]) -> tuple[Array, Array]:
+        used, count = listed
+        is_used = trees.entry(weights, index) != 0
+        return trees.with_entry(used, count, index), count + is_used.astype(jnp.int32)
+
+    def add(place: Array, total: Array) -> Array:
+        index = trees.entry(used, place)
+        return total + trees.entry(weights, index) * trees.entry(rows, index)
+
+    zero, blank = jnp.int32(0), jnp.zeros(len(rows), jnp.int32)
+    used, count = lax.fori_loop(zero, jnp.int32(len(rows)), note, (blank, zero))
+    return lax.fori_loop(zero, count, add, jnp.zeros_like(rows[0]))

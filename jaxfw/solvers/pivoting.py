@@ -126,8 +126,9 @@ class Newton(SecondOrderSolver[Any]):
         target, slope, curvature, multipliers = solver.minimise(model)
         direction = trees.subtract(target, x)
 
-        def point_at(size: Array) -> tuple[Tree, None]:
-            return trees.where(size == 1, target, trees.add_scaled(x, size, direction)), None
+        def point_at(size: Array) -> tuple[Tree, Tree]:
+            point = trees.where(size == 1, target, trees.add_scaled(x, size, direction))
+            return point, columns and columns.sparse_image(point, local.image)
 
         def by_duality(x: Tree, image: Tree) -> Linearisation:
             there = self._by_duality(x, image, lambda _: multipliers)

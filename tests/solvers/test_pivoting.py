@@ -87,3 +87,41 @@ def test_a_wide_matrix_takes_newton_steps_on_the_columns_it_needs(loss):
     z = A @ np.asarray(result.x) + float(result.intercept)
     g = ((z if "squares" in loss else 1 / (1 + np.exp(-z))) - b) @ A / 20 + 3 * np.asarray(result.x)
     assert g @ np.asarray(result.x) - g.min() <= 1e-9
+
+
+def long_quadratic():
+    """It has enough entries that a CPU reads only the rows of Q that x uses."""
+    rng = np.random.default_rng(3)
+    F = rng.normal(size=(200, 120))
+    return F.T @ F / 200, rng.normal(size=120)
+
+
+def on_simplex(Q, c):
+    return fw.pivoting(fw.Problem(fw.objectives.quadratic(Q, c), fw.sets.Simplex(len(c))))
+
+
+def test_sparse_and_dense_answers_of_a_long_quadratic_have_their_true_value_and_gap():
+    Q, c = long_quadratic()
+    costs, n = np.outer([0, 0.1, 1e3], c), len(c)
+    results = jax.vmap(lambda c: fw.solve(on_simplex(Q, c), tol=1e-10))(costs)
+    assert results.converged.all()
+    assert np.count_nonzero(results.x[0]) > n / 2 and np.count_nonzero(results.x[2]) == 1
+    for c, x, value, gap in zip(costs, results.x, results.value, results.gap, strict=True):
+        best = ref.quadratic_program(Q, c, -np.eye(n), np.zeros(n), np.ones((1, n)), [1])
+        assert_allclose(x, best, atol=1e-5)
+        assert_allclose(value, x @ (Q @ x / 2 + c), 1e-12)
+        assert_allclose(gap, (Q @ x + c) @ x - np.min(Q @ x + c), atol=1e-11)
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+def test_a_step_does_not_hide_a_bad_entry_in_a_row_that_x_does_not_use(bad):
+    Q, c = long_quadratic()
+    Q[70, 80], c[[70, 80]] = bad, 1e3
+
+    @jax.jit
+    def stepped(Q):
+        solver = on_simplex(Q, c)
+        return fw.solve(solver).status, solver.step(solver.init(), jax.random.key(0)).local.gap
+
+    status, gap = stepped(Q)
+    assert status == fw.Status.NON_FINITE and not np.isfinite(gap)
