@@ -4,12 +4,12 @@ import functools
 import pathlib
 import threading
 from collections.abc import Callable, Hashable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 
-from jaxfw._core import devices, precision
+from jaxfw._core import devices, precision, scheduling
 
 Given = ParamSpec("Given")
 Out = TypeVar("Out")
@@ -33,6 +33,11 @@ def at_full_precision(function: Callable[Given, Out]) -> Callable[Given, Out]:
             return function(*args, **options)
 
     return precise
+
+
+class _Key(NamedTuple):
+    platform: str | None  # That of a direct call.
+    program: Hashable
 
 
 class Jitted:
@@ -59,11 +64,11 @@ class Jitted:
         sizes = program.memory_analysis()
         return 0 if sizes is None else sizes.temp_size_in_bytes + sizes.output_size_in_bytes
 
-    def _used(self, key: Hashable, use: Callable[[Any], Any]) -> Any:
+    def _used(self, key: _Key, use: Callable[[Any], Any]) -> Any:
         try:
             return use(self._kept(key))
         except Exception:
-            if self._tuning is None or _are_known(devices.cpu_options(self._tuning)):
+            if (options := self._options(key)) is None or _are_known(options):
                 raise
         # The options only bear on speed, and a later XLA may have dropped one.
         return use(self._kept(key, is_tuned=False))
@@ -71,26 +76,41 @@ class Jitted:
     def eval_shape(self, *args: Any, **named: Any) -> Any:
         return self._kept(self._key(args, named)).eval_shape(*args, **named)
 
-    def _key(self, args: tuple[Any, ...], named: dict[str, Any]) -> Hashable:
+    def _key(self, args: tuple[Any, ...], named: dict[str, Any]) -> _Key:
         dynamic = [u for place, u in enumerate(args) if place not in self._static]
         leaves, structure = jax.tree.flatten((dynamic, named))
         shapes = tuple([(getattr(u, "shape", ()), getattr(u, "dtype", None)) for u in leaves])
-        return self._function, self._tuning, structure, shapes, *(args[i] for i in self._static)
+        choices = (self._function, self._tuning, *(args[i] for i in self._static))
+        platform = scheduling.platform_of(leaves) if devices.is_outermost() else None
+        return _Key(platform, (structure, shapes, *choices))
 
-    def _kept(self, key: Hashable, is_tuned: bool = True) -> Any:
-        kept = _programs if devices.is_outermost() else _traces
+    def _options(self, key: _Key) -> dict[str, Any] | None:
+        return devices.cpu_options(self._tuning) if self._tuning and key.platform == "cpu" else None
+
+    def _kept(self, key: _Key, is_tuned: bool = True) -> Any:
+        kept = _programs if key.platform else _traces
         with _lock:
             if (found := kept.pop(key, None)) is None or not is_tuned:
                 room = _room_for_programs() if kept is _programs else _MOST_TRACES
                 while len(kept) >= room:
                     kept.pop(next(iter(kept))).clear_cache()
-                options = devices.cpu_options(self._tuning) if self._tuning and is_tuned else None
-                precise = at_full_precision(self._function)
-                if kept is _programs and jax.default_backend() == "cpu":
-                    precise = precision.for_cpu(precise)
-                found = jax.jit(precise, static_argnums=self._static, compiler_options=options)
+                options = self._options(key) if is_tuned else None
+                own = _for_platform(at_full_precision(self._function), key.platform)
+                found = jax.jit(own, static_argnums=self._static, compiler_options=options)
             kept[key] = found
         return found
+
+
+def _for_platform(function: Callable[..., Any], platform: str | None) -> Callable[..., Any]:
+    if platform is None:
+        return function
+
+    @functools.wraps(function)
+    def scheduled(*args: Any, **named: Any) -> Any:
+        with scheduling.known_to_run_on(platform):
+            return function(*args, **named)
+
+    return precision.for_cpu(scheduled) if platform == "cpu" else scheduled
 
 
 def jit(function: Callable[..., Any], static_argnums: tuple[int, ...] = ()) -> Any:

@@ -94,8 +94,6 @@ class Tuning(NamedTuple):
 def cpu_options(tuning: Tuning) -> dict[str, str | bool | int]:
     """XLA options that suit one program, which JAX allows only outside any other jit."""
     options: dict[str, str | bool | int] = {}
-    if jax.default_backend() != "cpu":
-        return options
     skipped = []
     if tuning.is_small:
         skipped.append("cpu-parallel-task-assigner")

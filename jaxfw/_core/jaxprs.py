@@ -30,6 +30,11 @@ def alone(equation: Any, like: Any) -> Any:
     return program(given, found, [equation.replace(invars=given, outvars=found)], like)
 
 
+def as_call(equation: Any, closed: Any) -> Any:
+    """An equation with the same arguments and results, which calls a closed jaxpr."""
+    return equation.replace(primitive=core.primitives.closed_call_p, params={"call_jaxpr": closed})
+
+
 def evaluate(jaxpr: Any, *arrays: Array) -> Sequence[Array]:
     return jax.core.eval_jaxpr(jaxpr, [], *arrays)
 
@@ -206,8 +211,5 @@ def with_more_arguments(
     elif name == "cond":
         params["branches"] = tuple(bodies)
     else:
-        equation, params = (
-            equation.replace(primitive=core.primitives.closed_call_p),
-            {"call_jaxpr": bodies[0]},
-        )
+        return as_call(equation.replace(invars=arguments), bodies[0]), variables, values
     return equation.replace(invars=arguments, params=params), variables, values

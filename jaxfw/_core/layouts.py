@@ -114,7 +114,7 @@ def _product(equation: Any, inputs: Sequence[Any]) -> tuple[Any, list[Any], list
         return result if side else jnp.moveaxis(result, -1, 0)
 
     variable, other = core.Var(argument.aval), equation.invars[1 - side]
-    call = {"call_jaxpr": product(argument.aval, other.aval)}
-    primitive = core.primitives.closed_call_p
-    new = equation.replace(primitive=primitive, invars=[variable, other], params=call)
+    new = jaxprs.as_call(
+        equation.replace(invars=[variable, other]), product(argument.aval, other.aval)
+    )
     return new, [variable], [argument]

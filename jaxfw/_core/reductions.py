@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxfw._core.scheduling import by_platform
 from jaxfw._core.trees import LONG, Tree, dot, matmul, may_be_sharded, row, total, weighted_sum
 
 _SHORT = 16  # Entries, up to which a plain argmin is as fast.
@@ -87,7 +88,7 @@ def _on_bits(by_bits: Callable[[Array], Tree], plain: Callable[[Array], Tree], u
     """A TPU holds a float64 as two floats, whose bits it cannot read as one integer."""
     if u.dtype.itemsize < 8:
         return by_bits(u)
-    return lax.platform_dependent(u, tpu=plain, default=by_bits)
+    return by_platform(lambda: by_bits(u), lambda: plain(u))
 
 
 def least(values: Array) -> Array:

@@ -1,13 +1,15 @@
 """The one place where the platform chooses a schedule. The algorithms are the same on all.
 
-On one CPU device a small function is one kernel, and under vmap its instances take turns in that
-kernel. Anywhere else it is the plain function, and plain vmap. The choice is made when a program
-is lowered, for the platform that it is lowered for, so only that schedule is ever traced.
+A CPU wants narrow work. There a small function is one kernel, under vmap its instances take turns,
+and large arrays are read in pieces. An accelerator wants wide work, as its host waits at each trip
+of a loop. A direct call knows its platform from its data. Under the caller's jit both schedules
+are traced, and the platform that the program is lowered for keeps its own.
 """
 
 import functools
 import os
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
@@ -19,6 +21,7 @@ from jax.interpreters import ad, batching, mlir
 from jax.interpreters import partial_eval as pe
 
 from jaxfw._core import jaxprs, kernels, layouts, precision, trees
+from jaxfw._core.instances import Levels, at_once, in_chunks, in_turn, over
 from jaxfw._core.kernels import Flat
 from jaxfw._core.trees import Tree
 
@@ -26,8 +29,40 @@ _CACHE_BYTES = 128 << 10  # Of a chunk's own arrays, which then fit a core's cac
 _LARGE_BYTES = 256 << 10  # Of an instance, whose kernels are then long enough by themselves.
 _FEWEST, _MOST = 16, 256  # Instances: enough to vectorise, and few to wait for the slowest.
 
-Owners = tuple[bool, ...]  # For one vmap, which of the arrays each instance has its own of.
-Levels = tuple[Owners, ...]  # The outermost vmap comes first.
+_NARROW, _WIDE = "narrow", "wide"
+# The schedule, where it is known while tracing. JAX keeps the traces of each value apart.
+_known = jax.make_user_context(_WIDE if os.environ.get("JAXFW_SCHEDULE") == _WIDE else None)
+
+
+def as_on_accelerator() -> AbstractContextManager[None]:
+    """Take an accelerator's schedules on any device, as ``JAXFW_SCHEDULE=wide`` does throughout."""
+    return _known(_WIDE)
+
+
+def platform_of(tree: Tree) -> str:
+    """Where a jitted call on concrete arguments runs: with a committed array, or by default."""
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, jax.Array) and not trees.is_traced(leaf) and leaf.committed:
+            return next(iter(leaf.devices())).platform
+    default = jax.default_device.value
+    return getattr(default, "platform", default) or jax.default_backend()
+
+
+def known_to_run_on(platform: str) -> AbstractContextManager[None]:
+    """For tracing a program whose platform is known, so that only its schedule is traced."""
+    return _known(_known.value or (_NARROW if platform == "cpu" else _WIDE))
+
+
+def is_wide() -> bool | None:
+    """Whether the schedule is an accelerator's, or None if only lowering will tell."""
+    return None if _known.value is None else _known.value == _WIDE
+
+
+def by_platform(narrow: Callable[[], Tree], wide: Callable[[], Tree]) -> Tree:
+    """One result in two ways: in pieces that suit a CPU's cache, or in few trips of any loop."""
+    if _known.value is None:
+        return lax.platform_dependent(cpu=narrow, default=wide)
+    return wide() if is_wide() else narrow()
 
 
 def scheduled(
@@ -44,6 +79,8 @@ def scheduled(
         together: whether on a CPU instances gain from plain vmap, if they cannot be one kernel.
         frozen: whether to stop the derivatives in all that it reads.
     """
+    if is_wide():
+        compute, wide = wide or compute, None
     traced, (shapes, _) = jax.make_jaxpr(lambda: (compute(), wide and wide()), return_shape=True)()
     arrays, structure, whole = traced.consts, jax.tree.structure(shapes), traced.jaxpr
     count, inputs = len(jax.tree.leaves(shapes)), [*whole.constvars, *whole.invars]
@@ -52,19 +89,14 @@ def scheduled(
         for outputs in (whole.outvars[:count], whole.outvars[len(whole.outvars) - count :])
     )
     arrays = lax.stop_gradient(arrays) if frozen else arrays
-    if whole.effects:  # Such as a print in a user's function.
+    if is_wide() or whole.effects:  # Such as a print in a user's function.
         return jax.tree.unflatten(structure, jaxprs.evaluate(broad, *arrays))
     options = {"jaxpr": narrow, "wide": broad if wide else narrow, "together": together}
     return jax.tree.unflatten(structure, _scheduled.bind(*arrays, levels=(), **options))
 
 
-def _over(jaxpr: Any, levels: Levels, schedule: Callable[[Flat, Owners], Flat]) -> Flat:
-    one: Flat = functools.partial(jaxprs.evaluate, jaxpr)
-    return functools.reduce(schedule, reversed(levels), one)
-
-
 def _plain(*arrays: Array, wide: Any, levels: Levels, **_: Any) -> Sequence[Array]:
-    return _over(wide, levels, _at_once)(*arrays)
+    return over(wide, levels, at_once)(*arrays)
 
 
 def _on_one_cpu(
@@ -79,20 +111,20 @@ def _on_one_cpu(
         length = _CACHE_BYTES // max(each + results, 1)
     except kernels.UnfitError:
         if not (levels and together) or each > max(_LARGE_BYTES, shared):
-            return _over(jaxpr, levels, _in_turn)(*arrays)
+            return over(jaxpr, levels, in_turn)(*arrays)
         # Shared data is read once for each chunk, so much of it asks for long ones.
         length = np.clip(max(_CACHE_BYTES, shared) // max(each + results, 1), _FEWEST, _MOST)
-        whole = _over(jaxpr, levels[-1:], _at_once)
+        whole = over(jaxpr, levels[-1:], at_once)
     if levels:
-        whole = _in_chunks(whole, levels[-1], max(int(length), 1))
-    return functools.reduce(_in_turn, reversed(levels[:-1]), whole)(*arrays)
+        whole = in_chunks(whole, levels[-1], max(int(length), 1))
+    return functools.reduce(in_turn, reversed(levels[:-1]), whole)(*arrays)
 
 
 def _as_kernel(jaxpr: Any, levels: Levels) -> Flat:
     """For at most one vmap. It raises an ``UnfitError`` if the program cannot be a kernel."""
     jaxpr, extra = layouts.with_laid_out_arguments(_inlined(jaxpr))
     levels = tuple((*(owners[u.place] for u in extra), *owners) for owners in levels)
-    kernel = kernels.as_one_kernel(_over(kernels.fitted(jaxpr, _within_kernel), levels, _in_turn))
+    kernel = kernels.as_one_kernel(over(kernels.fitted(jaxpr, _within_kernel), levels, in_turn))
     return lambda *arrays: kernel(*(u.layout.applied(arrays[u.place]) for u in extra), *arrays)
 
 
@@ -102,8 +134,7 @@ def _inlined(jaxpr: Any) -> Any:
     def of_equation(equation: Any) -> Any:
         if equation.primitive is not _scheduled or equation.params["levels"]:
             return jaxprs.with_inner(equation, _inlined)
-        call = {"call_jaxpr": core.ClosedJaxpr(_inlined(equation.params["jaxpr"]), ())}
-        return equation.replace(primitive=core.primitives.closed_call_p, params=call)
+        return jaxprs.as_call(equation, core.ClosedJaxpr(_inlined(equation.params["jaxpr"]), ()))
 
     return jaxprs.with_equations(jaxpr, list(map(of_equation, jaxpr.eqns)))
 
@@ -116,15 +147,33 @@ def _lower_for_cpu(context: Any, *arrays: Any, **options: Any) -> Any:
     is_alone = is_manual or getattr(axes, "num_devices", None) == 1
     schedule = _on_one_cpu if is_alone and os.environ.get("JAXFW_ONE_KERNEL") != "0" else _plain
     name = "wide" if schedule is _plain else "jaxpr"
-    options[name] = precision.jaxpr_for_cpu(options[name])
+    options[name] = precision.jaxpr_for_cpu(_narrow_branches(options[name]))
     return mlir.lower_fun(schedule)(context, *arrays, **options)
+
+
+def _narrow_branches(jaxpr: Any) -> Any:
+    """The program without other platforms' branches, which could keep it from being a kernel."""
+
+    @functools.cache
+    def of_jaxpr(jaxpr: Any) -> Any:
+        return jaxprs.with_equations(jaxpr, list(map(of_equation, jaxpr.eqns)))
+
+    def of_equation(equation: Any) -> Any:
+        if platforms := equation.params.get("branches_platforms"):
+            own = (i for i, names in enumerate(platforms) if names is None or "cpu" in names)
+            if (index := next(own, None)) is not None:
+                branch = equation.params["branches"][index]
+                equation = jaxprs.as_call(equation.replace(invars=equation.invars[1:]), branch)
+        return jaxprs.with_inner(equation, of_jaxpr)
+
+    return of_jaxpr(jaxpr)
 
 
 def _within_kernel(equation: Any) -> Flat | None:
     if equation.primitive is not _scheduled:
         return None
     jaxpr = kernels.fitted(equation.params["jaxpr"], _within_kernel)
-    return _over(jaxpr, equation.params["levels"], _in_turn)
+    return over(jaxpr, equation.params["levels"], in_turn)
 
 
 def _after_shared_work(
@@ -144,50 +193,6 @@ def _after_shared_work(
     ]
     rest, done = jaxprs.without_shared_work(jaxpr, given, once)
     return rest, tuple((False,) * len(done) + owners for owners in levels), [*done, *arrays]
-
-
-def _at_once(function: Flat, owners: Owners) -> Flat:
-    return jax.vmap(function, tuple(0 if own else None for own in owners))
-
-
-def _in_turn(function: Flat, owners: Owners) -> Flat:
-    def of_all(*arrays: Array) -> Sequence[Array]:
-        def of_instance(rows: Sequence[Array | None]) -> Sequence[Array]:
-            return function(
-                *(u if row is None else row for u, row in zip(arrays, rows, strict=True))
-            )
-
-        return lax.map(
-            of_instance, [u if own else None for u, own in zip(arrays, owners, strict=True)]
-        )
-
-    return of_all
-
-
-def _in_chunks(of_chunk: Flat, owners: Owners, longest: int) -> Flat:
-    """A chunk stays in the cache. Under plain vmap it waits only for its own slowest instance."""
-
-    def of_all(*arrays: Array) -> Sequence[Array]:
-        pairs = list(zip(arrays, owners, strict=True))
-        size = next(len(u) for u, own in pairs if own)
-        if size <= longest:
-            return of_chunk(*arrays)
-        count = -(-size // longest)
-        length, traced = -(-size // count), jax.jit(of_chunk)
-
-        def chunk_from(start: Array) -> list[Array]:
-            return [lax.dynamic_slice_in_dim(u, start, length) if own else u for u, own in pairs]
-
-        def add_chunk(index: Array, outputs: list[Array]) -> list[Array]:
-            start = jnp.minimum(index * length, size - length)  # The last overlaps the one before.
-            new = zip(outputs, traced(*chunk_from(start)), strict=True)
-            return [lax.dynamic_update_slice_in_dim(u, rows, start, 0) for u, rows in new]
-
-        shapes = jax.eval_shape(traced, *jax.eval_shape(chunk_from, 0))
-        blanks = [jnp.zeros((size, *u.shape[1:]), u.dtype) for u in shapes]
-        return lax.fori_loop(0, count, add_chunk, blanks)
-
-    return of_all
 
 
 def _eagerly(*arrays: Array, **options: Any) -> Sequence[Array]:

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxfw._core.scheduling import by_platform
 from jaxfw._derivatives import faces
 from jaxfw._derivatives.faces import FaceMap, KKTPoint
 from jaxfw._numerics.shortest_paths import Forest
@@ -57,5 +58,6 @@ def _rerouted(
     origins = lax.iota(jnp.int32, domain.count)
     rows = (origins, trees, forests, jnp.where(free, z, 0))
     # On a CPU, one origin's tree stays in the cache.
-    in_turn = jax.default_backend() == "cpu"
-    return x + (lax.map(lambda own: change(*own), rows) if in_turn else jax.vmap(change)(*rows))
+    return x + by_platform(
+        lambda: lax.map(lambda own: change(*own), rows), lambda: jax.vmap(change)(*rows)
+    )

@@ -11,7 +11,7 @@ from sklearn import exceptions
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jaxfw._core import labelled
+from jaxfw._core import labelled, scheduling
 from jaxfw._driver.solve import solve_with, warn_caller
 from jaxfw.problem import Problem
 from jaxfw.result import ConvergenceWarning, Result, Status
@@ -27,7 +27,7 @@ class NotConverged(ConvergenceWarning, exceptions.ConvergenceWarning):
 @contextlib.contextmanager
 def precision_of(dtype: DTypeLike) -> Iterator[None]:
     """Let JAX compute in ``dtype``, in this thread and for this long. A TPU has only float32."""
-    with jax.enable_x64(np.dtype(dtype) != np.float32 and jax.default_backend() != "tpu"):
+    with jax.enable_x64(np.dtype(dtype) != np.float32 and scheduling.platform_of(()) != "tpu"):
         yield
 
 
