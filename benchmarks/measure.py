@@ -90,8 +90,10 @@ def parse(parser: argparse.ArgumentParser, x64: bool = True) -> argparse.Namespa
     """Add ``--device`` to a command's options, and set JAX up here and in child processes."""
     parser.add_argument("--device", help="cpu, cuda or tpu. The default is JAX's")
     arguments = parser.parse_args()
+    # The first is the default. A callback, such as that of HiGHS, needs a CPU device too.
+    platforms = arguments.device and ",".join(dict.fromkeys([arguments.device, "cpu"]))
     settings = {
-        "jax_platforms": arguments.device,
+        "jax_platforms": platforms,
         "jax_enable_x64": x64,
         "jax_enable_compilation_cache": False,  # It would hide a first call's time and memory.
     }
@@ -100,7 +102,7 @@ def parse(parser: argparse.ArgumentParser, x64: bool = True) -> argparse.Namespa
             jax.config.update(name, value)
             os.environ[name.upper()] = str(value)
     try:
-        jax.devices()
+        jax.devices(arguments.device)
     except (RuntimeError, AssertionError):
         parser.error(f"JAX finds no {arguments.device} device. Install its plugin, or use cpu.")
     return arguments

@@ -21,6 +21,7 @@ from scipy import optimize, special
 
 import jaxfw as fw
 from benchmarks import conic, large_sweep, measure
+from benchmarks.accelerators import rounding
 from benchmarks.outcome import Outcome
 
 SIDE, ROWS = 3, 60
@@ -360,8 +361,9 @@ def run_part(part: str, dtype: str, traced: bool, given: argparse.Namespace) -> 
         options = (given.objectives, dtype, traced, given.seeds, given.side)
         jobs = [(run_set, name, *options) for name in names]
     # The programs of our own jit are JAX's to keep, and a process can hold only so many.
+    apart = functools.partial(measure.in_new_process, rounding.called, given.like)
     with ThreadPoolExecutor(given.processes) as pool:
-        return sum(pool.map(lambda job: measure.in_new_process(*job), jobs), [])
+        return sum(pool.map(lambda job: apart(*job), jobs), [])
 
 
 def main() -> None:
@@ -373,6 +375,11 @@ def main() -> None:
     parser.add_argument("--calls", nargs="+", choices=CALLS, default=CALLS)
     parser.add_argument("--processes", type=int, default=os.cpu_count())
     parser.add_argument("--large-seeds", type=int, default=1)
+    parser.add_argument(
+        "--like",
+        choices=rounding.MANTISSA_BITS,
+        help="take an accelerator's schedules, and round products as it does by default",
+    )
     small = parser.add_argument_group("the small part")
     small.add_argument("--objectives", nargs="+", choices=OBJECTIVES, default=OBJECTIVES)
     small.add_argument("--seeds", type=int, default=3)

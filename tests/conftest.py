@@ -4,6 +4,7 @@ import os
 import jax
 import pytest
 
+from benchmarks.accelerators import rounding
 from benchmarks.data import MissingDataError
 
 # The tests spend their time compiling, which these more than halve. Subprocesses inherit them.
@@ -39,7 +40,22 @@ def pytest_collection_modifyitems(items):
 
 def _method_and_setting(item):
     given = item.callspec.params if hasattr(item, "callspec") else {}
-    return (given["method"].__name__, given["setting"].name) if "setting" in given else ()
+    if "setting" not in given:
+        return ()
+    return given["method"].__name__, given["setting"].name, given["on_each_platform"]
+
+
+@pytest.fixture
+def wide():
+    """An accelerator's schedules, with the coarser of the two roundings of products."""
+    with rounding.like("bfloat16"):
+        yield
+
+
+@pytest.fixture(params=["narrow", pytest.param("wide", marks=pytest.mark.slow)])
+def on_each_platform(request):
+    if request.param == "wide":
+        request.getfixturevalue("wide")
 
 
 @pytest.hookimpl(wrapper=True)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfw._core.aliases import Flag
+from jaxfw._core.scheduling import by_platform
 from jaxfw._core.trees import Tree, where
 
 
@@ -81,16 +82,21 @@ def branch(condition: Flag, if_true: Callable[[], Tree], if_false: Callable[[], 
 def on_leading(compute: Callable[[int], Array], used: Array, capacity: int) -> Array:
     """``compute(size)`` at the least of a few sizes that covers ``used``, padded to ``capacity``.
 
-    Shapes are fixed, yet work that grows like the square or cube should follow what is in use.
+    Shapes are fixed, yet on a CPU work that grows like the square or cube should follow what is in
+    use. An accelerator takes the whole, as a choice would make its host wait.
     """
-    if isinstance(used, np.integer) and used == capacity:
-        return compute(capacity)
-    sizes = [size for size in (32, 96, 256) if size < capacity] + [capacity]
+    sizes = [size for size in (32, 96, 256) if size < capacity]
     if capacity > 512:  # A capacity that has grown is not mostly empty.
-        sizes = [capacity * quarters // 4 for quarters in (2, 3, 4)]
+        sizes = [capacity * quarters // 4 for quarters in (2, 3)]
+    if not sizes or (isinstance(used, np.integer) and used == capacity):
+        return compute(capacity)
 
     def padded(size: int) -> Array:
         return jnp.pad(compute(size), (0, capacity - size))
 
-    index = jnp.sum(shared_max(used) > jnp.array(sizes[:-1], jnp.int32))
-    return lax.switch(index, [functools.partial(padded, size) for size in sizes])
+    def narrow() -> Array:
+        index = jnp.sum(shared_max(used) > jnp.array(sizes, jnp.int32))
+        return lax.switch(index, [*(functools.partial(padded, size) for size in sizes), whole])
+
+    whole = jax.jit(lambda: compute(capacity))  # It is then traced only once.
+    return by_platform(narrow, whole)

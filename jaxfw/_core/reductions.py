@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfw._core.scheduling import by_platform
+from jaxfw._core.scheduling import by_float64, by_platform
 from jaxfw._core.trees import LONG, Tree, dot, matmul, may_be_sharded, row, total, weighted_sum
 
 _SHORT = 16  # Entries, up to which a plain argmin is as fast.
@@ -85,10 +85,9 @@ def _packed(sizes: Array, pick: Any) -> tuple[Array, Array]:
 
 
 def _on_bits(by_bits: Callable[[Array], Tree], plain: Callable[[Array], Tree], u: Array) -> Tree:
-    """A TPU holds a float64 as two floats, whose bits it cannot read as one integer."""
     if u.dtype.itemsize < 8:
         return by_bits(u)
-    return by_platform(lambda: by_bits(u), lambda: plain(u))
+    return by_float64(lambda: by_bits(u), lambda: plain(u))
 
 
 def least(values: Array) -> Array:
@@ -137,6 +136,10 @@ def sum_rows(stack: Array) -> Array:
     """The sum over a long leading axis, in groups, so that rounding does not grow with it."""
     if may_be_sharded():
         return jnp.sum(stack, axis=0)
+    return by_platform(lambda: _sum_in_groups(stack), lambda: jnp.sum(stack, axis=0))
+
+
+def _sum_in_groups(stack: Array) -> Array:
     groups, rest = divmod(len(stack), _GROUP)
 
     def summed(rows: Array) -> Array:
@@ -146,7 +149,9 @@ def sum_rows(stack: Array) -> Array:
         return summed(lax.dynamic_slice_in_dim(stack, group * _GROUP, _GROUP))
 
     last = summed(stack[len(stack) - rest :])
-    return last + sum_rows(lax.map(of_group, lax.iota(jnp.int32, groups))) if groups else last
+    if not groups:
+        return last
+    return last + _sum_in_groups(lax.map(of_group, lax.iota(jnp.int32, groups)))
 
 
 def running_sum(values: Array) -> Array:

@@ -29,6 +29,8 @@ _CACHE_BYTES = 128 << 10  # Of a chunk's own arrays, which then fit a core's cac
 _LARGE_BYTES = 256 << 10  # Of an instance, whose kernels are then long enough by themselves.
 _FEWEST, _MOST = 16, 256  # Instances: enough to vectorise, and few to wait for the slowest.
 
+WIDE_BYTES = 256 << 20  # Of a piece of wide work: it fills any accelerator, and fits in any.
+
 _NARROW, _WIDE = "narrow", "wide"
 # The schedule, where it is known while tracing. JAX keeps the traces of each value apart.
 _known = jax.make_user_context(_WIDE if os.environ.get("JAXFW_SCHEDULE") == _WIDE else None)
@@ -53,16 +55,34 @@ def known_to_run_on(platform: str) -> AbstractContextManager[None]:
     return _known(_known.value or (_NARROW if platform == "cpu" else _WIDE))
 
 
-def is_wide() -> bool | None:
-    """Whether the schedule is an accelerator's, or None if only lowering will tell."""
-    return None if _known.value is None else _known.value == _WIDE
+def runs_wide(tree: Tree) -> bool:
+    """Whether a call on these arrays takes an accelerator's schedule, as far as can be told now."""
+    return _known.value == _WIDE if _known.value else platform_of(tree) != "cpu"
 
 
 def by_platform(narrow: Callable[[], Tree], wide: Callable[[], Tree]) -> Tree:
     """One result in two ways: in pieces that suit a CPU's cache, or in few trips of any loop."""
     if _known.value is None:
         return lax.platform_dependent(cpu=narrow, default=wide)
-    return wide() if is_wide() else narrow()
+    return wide() if _known.value == _WIDE else narrow()
+
+
+def by_float64(has_bits: Callable[[], Tree], is_a_pair: Callable[[], Tree]) -> Tree:
+    """A TPU holds a float64 as a pair of float32, whose bits it cannot read as one integer."""
+    if _known.value == _NARROW:
+        return has_bits()
+    return lax.platform_dependent(tpu=is_a_pair, default=has_bits)
+
+
+def map_rows(function: Callable[[Tree], Tree], stack: Tree, bytes_each: int) -> Tree:
+    """``lax.map``. An accelerator takes as many rows at once as fit, at ``bytes_each`` of work."""
+
+    def wide() -> Tree:
+        if (count := max(WIDE_BYTES // max(bytes_each, 1), 1)) >= trees.length(stack):
+            return jax.vmap(function)(stack)
+        return lax.map(function, stack, batch_size=count)
+
+    return by_platform(lambda: lax.map(function, stack), wide)
 
 
 def scheduled(
@@ -79,7 +99,7 @@ def scheduled(
         together: whether on a CPU instances gain from plain vmap, if they cannot be one kernel.
         frozen: whether to stop the derivatives in all that it reads.
     """
-    if is_wide():
+    if is_wide := _known.value == _WIDE:
         compute, wide = wide or compute, None
     traced, (shapes, _) = jax.make_jaxpr(lambda: (compute(), wide and wide()), return_shape=True)()
     arrays, structure, whole = traced.consts, jax.tree.structure(shapes), traced.jaxpr
@@ -89,7 +109,7 @@ def scheduled(
         for outputs in (whole.outvars[:count], whole.outvars[len(whole.outvars) - count :])
     )
     arrays = lax.stop_gradient(arrays) if frozen else arrays
-    if is_wide() or whole.effects:  # Such as a print in a user's function.
+    if is_wide or whole.effects:  # Such as a print in a user's function.
         return jax.tree.unflatten(structure, jaxprs.evaluate(broad, *arrays))
     options = {"jaxpr": narrow, "wide": broad if wide else narrow, "together": together}
     return jax.tree.unflatten(structure, _scheduled.bind(*arrays, levels=(), **options))

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxfw._core.scheduling import by_platform
+from jaxfw._core import trees
+from jaxfw._core.scheduling import map_rows
 from jaxfw._derivatives import faces
 from jaxfw._derivatives.faces import FaceMap, KKTPoint
 from jaxfw._numerics.shortest_paths import Forest
@@ -47,7 +48,7 @@ def _only_totals_are_unique(domain: Flows) -> bool:
 
 
 def _rerouted(
-    x: Array, demand: Array, trees: Array, forests: Forest, free: Array, domain: Flows, z: Array
+    x: Array, demand: Array, bases: Array, forests: Forest, free: Array, domain: Flows, z: Array
 ) -> Array:
     extra = domain.replace(demand=domain.demand - demand)
 
@@ -56,8 +57,5 @@ def _rerouted(
         return block.on_tree(tree, forest.carried(block.needs + block.sent(moves)), moves)
 
     origins = lax.iota(jnp.int32, domain.count)
-    rows = (origins, trees, forests, jnp.where(free, z, 0))
-    # On a CPU, one origin's tree stays in the cache.
-    return x + by_platform(
-        lambda: lax.map(lambda own: change(*own), rows), lambda: jax.vmap(change)(*rows)
-    )
+    rows = (origins, bases, forests, jnp.where(free, z, 0))
+    return x + map_rows(lambda own: change(*own), rows, trees.nbytes(rows) // domain.count)

@@ -133,7 +133,7 @@ def _split(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
 def _follower(first: Any, second: Any, options: dict[str, Any]) -> Follower | None:
     """None if some option needs the whole driver at every point."""
     given = {name for name, value in options.items() if value is not None}
-    schedule = automatic.schedule_for(first)
+    schedule = automatic.schedule_for(first).for_direct_call()
     if given - {"tol", "rtol", "max_steps"} or schedule.solver.problem.domain.traits.has_free:
         return None
     solver = base.shaped_like(schedule.solver, None)

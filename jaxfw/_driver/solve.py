@@ -124,7 +124,7 @@ def solve(
     is_outermost = devices.is_outermost()
     if not trees.is_traced((solver, origin, key, limits, None if is_outermost else probe())):
         with devices.automatic_axes() as restored:
-            turn, start = devices.left_to_xla((schedule, origin))
+            turn, start = devices.left_to_xla((schedule.for_direct_call(), origin))
             own = turn.solver
             capacity = max(solver.storage.first_capacity, _capacity_of(warm_start))
             tuning = tuning_for(own) if is_outermost else None
@@ -194,9 +194,8 @@ def _solve_traced(
     capacity: int,
     history_size: int,
 ) -> Result:
-    solver = schedule.solver
-
-    def compute() -> tuple[Result, Tree]:
+    def compute(schedule: Schedule) -> tuple[Result, Tree]:
+        solver = schedule.solver
         first = _first_run(solver, origin, capacity, history_size)
         run = loop.run_traced(schedule, first, key, limits)
         recorder = run.check.recorder
@@ -205,7 +204,10 @@ def _solve_traced(
         local = None if jax.tree.leaves(origin) else getattr(run.state, "local", None)
         return result, local.multipliers if isinstance(local, DualLinearisation) else None
 
-    result, multipliers = scheduled(compute, together=solver.budget.batches_well, frozen=True)
+    solver = schedule.solver
+    result, multipliers = scheduled(
+        lambda: schedule.on_each_platform(compute), together=solver.budget.batches_well, frozen=True
+    )
     return implicit.differentiable(
         solver.problem, result, multipliers, tightening_for(solver, limits)
     )

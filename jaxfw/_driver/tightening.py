@@ -10,7 +10,7 @@ from jaxfw._driver.stopping import Limits
 from jaxfw._stopping import rule_for
 from jaxfw.problem import Problem
 from jaxfw.solvers import automatic, base
-from jaxfw.solvers.schedules import NEVER
+from jaxfw.solvers.schedules import NEVER, Schedule
 
 _PATIENCES = 4  # The most steps, in units of those that it takes a method to notice a stall.
 
@@ -26,10 +26,14 @@ def tightening_for(solver: base.Solver, limits: Limits) -> Tightening | None:
 
 def _solve(problem: Problem, x: Tree) -> tuple[Tree, Array]:
     """The automatic choice, from x until it stalls."""
-    solver = base.prepared(automatic.choose_method(problem), problem.dtype)
-    capacity = solver.storage.capacity_for(solver.storage.fixed_capacity)
-    state = base.begin(solver, x, None, capacity)
-    steps = jnp.asarray(_PATIENCES * solver.budget.patience(state), jnp.int32)
-    limits = Limits(rule_for(trees.dtype_of(x), 0, 0), steps, jnp.int32(NEVER))
-    check = loop.advance(solver, loop.first_run(solver, state, 0), None, limits, None).check
-    return check.x, check.stationarity
+
+    def run(schedule: Schedule) -> tuple[Tree, Array]:
+        solver = base.prepared(schedule.solver, problem.dtype)
+        capacity = solver.storage.capacity_for(solver.storage.fixed_capacity)
+        state = base.begin(solver, x, None, capacity)
+        steps = jnp.asarray(_PATIENCES * solver.budget.patience(state), jnp.int32)
+        limits = Limits(rule_for(trees.dtype_of(x), 0, 0), steps, jnp.int32(NEVER))
+        check = loop.advance(solver, loop.first_run(solver, state, 0), None, limits, None).check
+        return check.x, check.stationarity
+
+    return automatic.first_schedule(problem).on_each_platform(run)

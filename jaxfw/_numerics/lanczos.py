@@ -12,10 +12,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfw._core import Node, matmul, row, trees
+from jaxfw._core.scheduling import by_platform
 
 _MOST_STEPS = 192  # The basis is stored. What more steps would find goes into the gap.
 _STEPS_PER_LOOK = 24  # Between computations of the bound, which is a long serial loop.
 _SHIFTS = 32  # Tried at once, so that each pass finds five bits of the eigenvalue.
+_DISTANCES = 512  # From the eigenvalue, tried at once for its bound. They are under 8 % apart.
 _RISK = 1e-9  # That the bound fails, over the random start.
 
 WillDo = Callable[[Array, Array], Array]
@@ -92,7 +94,8 @@ def leading_pair(
             krylov.steps + _STEPS_PER_LOOK // (1 if will_do is None else 3), capacity
         )
         krylov = lax.while_loop(lambda k: (k.steps < stop) & ~k.exhausted, extend, krylov)
-        value, bound = _bracket(krylov.normalised(), math.log(math.sqrt(n) / _RISK))
+        given = krylov.normalised(), math.log(math.sqrt(n) / _RISK)
+        value, bound = by_platform(lambda: _bracket(*given), lambda: _bracket_at_once(*given))
         value, bound = krylov.unit * value, jnp.where(bound < 2 - 64 * eps, krylov.unit * bound, 1)
         return krylov.replace(value=value, bound=jnp.where(krylov.exhausted, value, bound))
 
@@ -106,8 +109,33 @@ def leading_pair(
     basis = jnp.zeros((capacity + 1, n), dtype).at[0].set(start / trees.norm(start))
     first = _Krylov(basis, zeros, zeros, jnp.int32(0), jnp.bool_(False), zeros[0], zeros[0] + 1)
     krylov = lax.while_loop(unsure, look, first)
-    vector = matmul(_eigenvector(krylov.normalised()), krylov.basis[:-1])
+    last = krylov.normalised()
+    weights = by_platform(lambda: _eigenvector(last), lambda: _spectrum(last)[1])
+    vector = matmul(weights, krylov.basis[:-1])
     return Leading(vector / trees.norm(vector), krylov.value, krylov.bound, 4 * eps * krylov.unit)
+
+
+def _spectrum(krylov: _Krylov) -> tuple[Array, Array]:
+    """T's eigenvalues and its leading eigenvector, by the library. Unused rows give -2."""
+    places = lax.iota(jnp.int32, len(krylov.diagonal))
+    diagonal = jnp.where(places < krylov.steps, krylov.diagonal, -2)
+    beside = jnp.where(places + 1 < krylov.steps, krylov.beside, 0)[:-1]
+    matrix = jnp.diag(diagonal) + jnp.diag(beside, 1) + jnp.diag(beside, -1)
+    vectors = jnp.linalg.eigh(matrix)[1]
+    # Rayleigh quotients keep their digits, even if a device's eigensolver is rough.
+    values = jnp.sum(vectors * matmul(matrix, vectors), axis=0) / jnp.sum(vectors**2, axis=0)
+    return values, jnp.where(places < krylov.steps, row(vectors, jnp.argmax(values), axis=1), 0)
+
+
+def _bracket_at_once(krylov: _Krylov, margin: float) -> tuple[Array, Array]:
+    """``_bracket`` with no recurrence, as p is the product of the distances to T's eigenvalues."""
+    values, eps = _spectrum(krylov)[0], trees.epsilon(krylov.diagonal)
+    value, is_used = jnp.max(values), lax.iota(jnp.int32, len(values)) < krylov.steps
+    distances = np.geomspace(eps, 4, _DISTANCES).astype(values.dtype)
+    logs = jnp.log(distances[:, None] + (value - values)[None])
+    growth = jnp.sum(jnp.where(values[None] > -1.5, logs, 0), axis=1)
+    needed = margin + jnp.sum(jnp.where(is_used, jnp.log(jnp.maximum(krylov.beside, eps)), 0))
+    return value, value + jnp.min(jnp.where(growth >= needed, distances, 4))
 
 
 def _pivot(krylov: _Krylov, j: Array, shifts: Array, last: Array) -> Array:

@@ -1,15 +1,18 @@
 """Symmetric linear systems, on a part of a matrix that is traced."""
 
+import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.linalg import cho_solve
 
-from jaxfw._core import Scalar, control, matmul
-from jaxfw._core.scheduling import scheduled
+from jaxfw._core import Scalar, control, matmul, trees
+from jaxfw._core.scheduling import by_platform, scheduled
 
 _BLOCK = 32  # Rows: products are then efficient, and the serial part is short.
+_RIDGE_GROWTH = 16  # After a factorisation fails. A ridge that is so much too large still descends.
 
 
 def conjugate_gradients(
@@ -40,17 +43,41 @@ def conjugate_gradients(
 def solve_leading(
     rows_at: Callable[[Array], Array], right: Array, floor: Array, used: Array
 ) -> Array:
-    """Solve ``M x = right`` by a blocked LDLᵀ, where M is the identity after ``used`` rows.
+    """Solve ``M x = right``, where M is the identity after ``used`` rows.
 
-    Pivots are made positive and at least ``floor``, so an indefinite M gives way to a definite one.
-    Its cost follows ``used``. LAPACK would factor the whole buffer, and its threads fight with
-    XLA's, which made a factorisation of size 256 take anything from 1 to 80 ms.
+    If a pivot would be below ``floor``, a definite matrix near M takes its place.
 
     Args:
         rows_at: maps (b,) indices to those rows of M, (b, k). An index from k on gives zeros.
         right: (k,), zero after ``used`` entries.
         floor: (k,).
         used: an integer.
+    """
+    return by_platform(
+        lambda: _by_blocks(rows_at, right, floor, used),
+        lambda: _by_cholesky(rows_at(lax.iota(jnp.int32, len(right))), right, floor),
+    )
+
+
+def _by_cholesky(matrix: Array, right: Array, floor: Array) -> Array:
+    """The library's factorisation, with a multiple of ``floor`` added if it fails without."""
+    most = math.ceil(math.log(len(right) / trees.epsilon(right), _RIDGE_GROWTH)) + 1
+
+    def attempt(_: Array, ridge: Array, tries: Array) -> tuple:
+        lower = lax.linalg.cholesky(matrix + jnp.diag(ridge - floor), symmetrize_input=False)
+        fails = ~jnp.all(jnp.diagonal(lower) ** 2 >= floor / 2)
+        ridge = jnp.where(fails, _RIDGE_GROWTH * ridge, ridge)
+        return lower, ridge, tries + 1, fails & (tries < most)
+
+    lower, *_ = control.repeat(attempt, matrix, floor, jnp.int32(0), shared=True)
+    return cho_solve((lower, True), right)
+
+
+def _by_blocks(rows_at: Callable[[Array], Array], right: Array, floor: Array, used: Array) -> Array:
+    """A blocked LDLᵀ whose pivots are made positive and at least ``floor``.
+
+    Its cost follows ``used``. LAPACK would factor the whole buffer, and its threads fight with
+    XLA's, which made a factorisation of size 256 take anything from 1 to 80 ms.
     """
     k = len(right)
     size = min(k, _BLOCK)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfw._core import CLIPPED, Node, matmul, reductions, trees
+from jaxfw._core.scheduling import by_platform
 from jaxfw._numerics.linear_systems import conjugate_gradients, solve_leading
 
 _ARC = (1.0, 0.5, 0.25, 0.1, 0.0)  # Shares of the Newton step. 0 stands for the longest feasible.
@@ -84,13 +85,17 @@ def minimise_on_simplex(
             plain, shifted = reductions.reduce_together([v, shift * v])
             return jnp.where(others, matmul(v, hessian) - shift * plain - shifted + ridge * v, 0)
 
-        # Conjugate gradients get the time that elimination would take, which does the rest.
+        def iteratively() -> Array:
+            """Conjugate gradients get the time that elimination would take, which does the rest."""
+            scales = jnp.where(others, jnp.abs(diagonal - 2 * shift), 0) + ridge
+            allowed = jnp.where(used > _FEW, used // 5, 0)
+            step, solved = conjugate_gradients(times, right, scales, reduction / 4, allowed)
+            exact = solve_leading(rows_at, right, ridge, jnp.where(solved, 0, used))
+            return jnp.where(solved, step, exact)
+
         used = last.astype(jnp.int32) + 1
-        scales = jnp.where(others, jnp.abs(diagonal - 2 * shift), 0) + ridge
-        allowed = jnp.where(used > _FEW, used // 5, 0)
-        step, solved = conjugate_gradients(times, right, scales, reduction / 4, allowed)
-        exact = solve_leading(rows_at, right, ridge, jnp.where(solved, 0, used))
-        step = jnp.where(others, jnp.where(solved, step, exact), 0)
+        step = by_platform(iteratively, lambda: solve_leading(rows_at, right, ridge, used))
+        step = jnp.where(others, step, 0)
         return jnp.where(free & ~others, -trees.dot(step, ones), step)
 
     def pairwise_point(weights: Array, slopes: Array, best: Array, worst: Array) -> Array:

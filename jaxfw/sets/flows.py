@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxfw._core import DType, Numbers, Scalar, control, inputs, memory, trees
 from jaxfw._core.reductions import any_of, reduce_together
+from jaxfw._core.scheduling import map_rows
 from jaxfw._numerics.shortest_paths import Forest, Graph, along, at, path_costs, shortest_tree
 from jaxfw.sets import networks
 from jaxfw.sets.abilities import NewtonFaces, Traits
@@ -321,4 +322,5 @@ class Flows(Blocks, AtomicSet):
             )
             return jnp.where(is_reached, sums, jnp.inf)[: self.count]
 
-        return lax.map(lambda i: of_origin(self.block(i)), lax.iota(jnp.int32, self.count))
+        origins = lax.iota(jnp.int32, self.count)
+        return map_rows(lambda i: of_origin(self.block(i)), origins, _COPIES * trees.nbytes(costs))

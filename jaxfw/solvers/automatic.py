@@ -14,7 +14,7 @@ from jaxfw.sets.products import factors_of
 from jaxfw.sets.spectral import factor_steps_of
 from jaxfw.solvers.accelerated import accelerated_gradient
 from jaxfw.solvers.base import Solver, require_problem
-from jaxfw.solvers.block import block_pairwise
+from jaxfw.solvers.block import Block, block_pairwise
 from jaxfw.solvers.block.models import model_of
 from jaxfw.solvers.block.partition import Partition
 from jaxfw.solvers.continuation import Continuation, Predictions
@@ -24,7 +24,7 @@ from jaxfw.solvers.in_face import in_face
 from jaxfw.solvers.low_rank import low_rank
 from jaxfw.solvers.paths import WarmStarts
 from jaxfw.solvers.pivoting import Newton, pivoting, proximal_newton
-from jaxfw.solvers.schedules import NEVER, RETURN_STEP, Schedule, Switching
+from jaxfw.solvers.schedules import NEVER, RETURN_STEP, Schedule, Switching, Widening
 from jaxfw.solvers.storage import stores_weights
 
 _FEW_ENTRIES = 64  # Operator splitting factors the whole Hessian.
@@ -52,12 +52,28 @@ def choose_method(problem: Problem) -> Solver:
     The manual's page on methods has the table of this choice. ``solve(problem)`` may later switch
     to a second method, which ``solve(choose_method(problem))`` never does.
 
+    On an accelerator, EV charging and traffic move all blocks in each step. This goes by the data's
+    device, or for traced data by the default one. Under jit, ``solve(problem)`` goes by the
+    platform that the program is lowered for.
+
     >>> import jaxfw as fw
     >>> fw.choose_method(fw.Problem(lambda x: x @ x, fw.sets.Simplex(4)))
     pivoting(problem)
     >>> fw.choose_method(fw.Problem(lambda x: x @ x, fw.sets.L2Ball(1000, radius=1)))
     accelerated_gradient(problem, precondition=True)
     """
+    return first_schedule(problem).for_direct_call().solver
+
+
+def first_schedule(problem: Problem) -> Schedule:
+    """The automatic choice on any platform, with no later switch."""
+    solver = _on_a_cpu(problem)
+    if isinstance(solver, Block) and solver.model.wide_step_size() is not None:
+        return Widening(solver, Block.widened)
+    return Schedule(solver)
+
+
+def _on_a_cpu(problem: Problem) -> Solver:
     require_problem(problem, takes_free=True)
     domain, traits = problem.domain, problem.domain.traits
     if traits.has_free:
@@ -91,9 +107,10 @@ def schedule_for(given: Problem | Solver) -> Schedule:
     """The method that was named, or else the automatic choice and any switch that it may make."""
     if isinstance(given, Solver):
         return Schedule(given)
-    solver, domain = choose_method(given), given.domain
+    first, domain = first_schedule(given), given.domain
+    solver = first.solver
     if not domain.offers("scaled_step"):
-        return Schedule(solver)
+        return first
     # Along a flat direction a gradient step is lost in the rounding of x, long before the answer.
     may_need_newton = solver.budget.takes_projected_steps and _variables(given) <= _MOST_PIVOTED
     if may_need_newton and _has_second_derivative(given):
@@ -104,7 +121,7 @@ def schedule_for(given: Problem | Solver) -> Schedule:
         return Switching(solver, _preconditioned, _SLOW_ROUNDS, RETURN_STEP)
     if isinstance(solver, Newton) and stores_weights(given) and not domain.traits.has_axis_vertices:
         return Switching(solver, _preconditioned, _SLOW_PIVOTING, RETURN_STEP)
-    return Schedule(solver)
+    return first
 
 
 def along_path(

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxfw._core import Flag, Node, static, trees
+from jaxfw._core import Flag, Node, Tree, static, trees
+from jaxfw._core.scheduling import by_platform, runs_wide
 from jaxfw.problem import Problem
 from jaxfw.solvers.base import Budget, Solver, begin
 from jaxfw.solvers.state import State
@@ -37,6 +38,20 @@ class Schedule(Node):
         """The schedule as it stands during each solver's turn."""
         yield self
 
+    def widened(self) -> "Schedule":
+        """The schedule on an accelerator, whose states have the same layout."""
+        return self
+
+    def on_each_platform(self, run: Callable[["Schedule"], Tree]) -> Tree:
+        """``run`` of this schedule or the widened one, as the program's platform has it."""
+        wide = self.widened()
+        return run(self) if wide is self else by_platform(lambda: run(self), lambda: run(wide))
+
+    def for_direct_call(self) -> "Schedule":
+        """This schedule or the widened one, as the data's device has it."""
+        wide = self.widened()
+        return wide if wide is not self and runs_wide(self) else self
+
     def only_for_room(self) -> "Schedule":
         """The same, but neither a stall nor slow progress changes the solver."""
         return self
@@ -58,6 +73,15 @@ class Schedule(Node):
     def fallback(self, capacity: int | None) -> Fallback | None:
         """The same for a traced run, in which no capacity can grow."""
         return None
+
+
+class Widening(Schedule):
+    """A solver that moves more in each step on an accelerator."""
+
+    widen: Callable[[Any], Solver] = static()
+
+    def widened(self) -> Schedule:
+        return Schedule(self.widen(self.solver))
 
 
 class Switching(Schedule):

@@ -68,7 +68,9 @@ def test_the_nearest_matrices_have_thresholded_spectra():
     result = fw.solve(problem, tol=1e-8)
     assert_allclose(result.x, U * on_simplex(singular, 3) @ Vt, atol=2e-4)
     assert problem.domain.contains(result.x) and not problem.domain.contains(1.001 * result.x)
-    assert not any(name in str(jax.make_jaxpr(fw.solve)(problem)) for name in ("svd[", "eigh["))
+    assert (
+        "lapack" not in jax.jit(fw.solve).trace(problem).lower(lowering_platforms=["cpu"]).as_text()
+    )
 
     values, V = np.linalg.eigh((target + target.T) / 2)
     domain = fw.sets.Spectraplex(7, trace=2)

@@ -198,6 +198,7 @@ def rows(count):
 
 
 every_method, every_setting = rows(1), rows(None)
+pytestmark = pytest.mark.usefixtures("on_each_platform")
 
 
 def soft_absolute(z, y):

@@ -1,7 +1,9 @@
-"""A dense matrix, read in the order that suits a cache."""
+"""A dense matrix, read in pieces that suit a cache, or whole on an accelerator."""
 
+import functools
 import itertools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,12 +12,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfw._core import UNCHECKED, DType, Node, Tree, control, matmul, trees
+from jaxfw._core.scheduling import by_platform
 from jaxfw._numerics.matrices import base
 from jaxfw._numerics.matrices.base import Axes, Directions, HessianSample, Matrix, Residual
 
 _BLOCK_BYTES = 512 << 10  # Rows that stay in a core's cache between two products.
 _CACHE_BYTES = 24 << 20  # A smaller matrix stays in the shared cache by itself.
 _ROWS_PER_PART = 1024  # Of a sampled Hessian: enough for an efficient matrix product.
+# An accelerator weighs this share of the data at once, which keeps a solve well below half of its
+# size in working memory, but no less than takes a trip's time to read.
+_WIDE_SHARE, _FEWEST_WIDE_BYTES = 1 / 8, 32 << 20
 
 
 class Dense(Matrix):
@@ -49,7 +55,10 @@ class Dense(Matrix):
             return sums + matmul(jnp.where(unseen[:, None], own, 0).T, rows**2)
 
         zeros = jnp.zeros((len(weights), p), weights.dtype)
-        return lax.fori_loop(0, -(-n // height), add_block, zeros)
+        return by_platform(
+            lambda: lax.fori_loop(0, -(-n // height), add_block, zeros),
+            lambda: jnp.stack([jnp.sum(own[:, None] * self.array**2, axis=0) for own in weights]),
+        )
 
     def diagonal(self) -> Array:
         return jnp.diagonal(self.array)
@@ -60,9 +69,9 @@ class Dense(Matrix):
     def sweep(self, x: Array, residual: Residual, y: Tree) -> tuple[Array, Array]:
         n, p = self.shape
         height = max(8, _BLOCK_BYTES // (p * x.dtype.itemsize))
-        in_one_cache = jax.default_backend() == "cpu" and not trees.may_be_sharded()
-        if n <= height or trees.nbytes(self) <= _CACHE_BYTES or not in_one_cache:
-            return super().sweep(x, residual, y)
+        whole = functools.partial(super().sweep, x, residual, y)
+        if n <= height or trees.nbytes(self) <= _CACHE_BYTES or trees.may_be_sharded():
+            return whole()
 
         # Both products use a block of rows while it is in the cache, so memory is read once.
         def add_block(block: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -71,17 +80,26 @@ class Dense(Matrix):
             product = matmul(jnp.where(unseen, residual(z, targets), 0), rows)
             return lax.dynamic_update_slice_in_dim(image, z, start, 0), summed + product
 
-        return lax.fori_loop(
-            0, -(-n // height), add_block, (jnp.zeros(n, x.dtype), jnp.zeros_like(x))
-        )
+        zeros = jnp.zeros(n, x.dtype), jnp.zeros_like(x)
+        return by_platform(lambda: lax.fori_loop(0, -(-n // height), add_block, zeros), whole)
 
     def gram(
         self, directions: Directions, weights: Array, centred: bool, scope: HessianSample
     ) -> Array:
-        n = self.shape[0]
-        parts = -(-n // _ROWS_PER_PART)
-        if parts <= 4 or trees.may_be_sharded():
+        if self.shape[0] <= 4 * _ROWS_PER_PART or trees.may_be_sharded():
             return super().gram(directions, weights, centred, scope)
+
+        def exact() -> Array:
+            images = functools.partial(_images, directions=directions)
+            width = trees.length(directions)
+            return self._gram_in_blocks(images, weights, centred, self._wide_height(width))
+
+        return by_platform(lambda: self._sampled_gram(directions, weights, centred, scope), exact)
+
+    def _sampled_gram(
+        self, directions: Directions, weights: Array, centred: bool, scope: HessianSample
+    ) -> Array:
+        parts = -(-self.shape[0] // _ROWS_PER_PART)
         # Steps of about the golden section spread any run of parts evenly over the rows.
         stride = next(s for s in itertools.count(round(0.618 * parts)) if math.gcd(s, parts) == 1)
         order = jnp.asarray(np.arange(parts) * stride % parts, jnp.int32)
@@ -110,11 +128,27 @@ class Dense(Matrix):
         if n <= 2 * height or trees.may_be_sharded():
             return base.weighted_gram(self.array, weights, centred)
 
+        in_blocks = functools.partial(self._gram_in_blocks, lambda rows: rows, weights, centred)
+        return by_platform(lambda: in_blocks(height), lambda: in_blocks(self._wide_height(p)))
+
+    def _wide_height(self, width: int) -> int:
+        """The rows of an even block, on an accelerator, whose images have so many columns."""
+        n, allowed = self.shape[0], max(_WIDE_SHARE * trees.nbytes(self), _FEWEST_WIDE_BYTES)
+        return -(-n // math.ceil(n * width * self.array.dtype.itemsize / allowed))
+
+    def _gram_in_blocks(
+        self, images: Callable[[Array], Array], weights: Array, centred: bool, height: int
+    ) -> Array:
+        """The Gram matrix of ``images(rows)``, from ``height`` rows at a time."""
+        if height >= self.shape[0]:
+            return base.weighted_gram(images(self.array), weights, centred)
+
         def add_block(block: Array, moments: _Moments) -> _Moments:
             _, unseen, (rows, own) = _block((self.array, weights), block, height)
-            return moments.plus(rows, jnp.where(unseen, own, 0), centred)
+            return moments.plus(images(rows), jnp.where(unseen, own, 0), centred)
 
-        return lax.fori_loop(0, -(-n // height), add_block, _Moments.none(p, weights.dtype)).gram
+        zero = _Moments.none(jax.eval_shape(images, self.array).shape[1], weights.dtype)
+        return lax.fori_loop(0, -(-self.shape[0] // height), add_block, zero).gram
 
 
 class _Moments(Node):

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfw._core import UNCHECKED, Node, inputs, reductions, static, trees
+from jaxfw._core.scheduling import by_platform
 from jaxfw._numerics.matrices.slabs import SLAB, cut_into_slabs
 
 _SLABS_AT_ONCE = 1024  # Their rows of a factor stay in the cache.
@@ -16,8 +17,12 @@ def _gathered(values: Array, entries: Array) -> Array:
     return jnp.where(entries > 0, values.at[jnp.maximum(entries - 1, 0)].get(**UNCHECKED), 0)
 
 
+def _joined(pieces: tuple[Array, ...]) -> tuple[Array, ...]:
+    return tuple(u.reshape(-1, *u.shape[2:]) for u in pieces)
+
+
 class _Slabs(Node):
-    """The entries of each row, or of each column, in slabs. Pieces of them are read in turn."""
+    """The entries of each row, or of each column, in slabs. A CPU reads a piece at a time."""
 
     count: int = static()  # Of rows, or columns.
     entries: Array  # (pieces, slabs, SLAB), counting from 1. Padding is 0.
@@ -57,7 +62,9 @@ class _Slabs(Node):
 
         pieces = (values if values.ndim > 1 else self.entries, self.others, self.owners)
         zero = jnp.zeros((self.count, *factor.shape[1:]), factor.dtype)
-        return lax.scan(add, zero, pieces)[0]
+        return by_platform(
+            lambda: lax.scan(add, zero, pieces)[0], lambda: add(zero, _joined(pieces))[0]
+        )
 
 
 class Pattern(Node):
@@ -79,10 +86,13 @@ class Pattern(Node):
     def of_product(self, left: Array, right: Array) -> Array:
         """The entries of ``left @ right.T``."""
 
-        def of_piece(piece: tuple[Array, Array]) -> Array:
+        def of_piece(piece: tuple[Array, ...]) -> Array:
             own = left.at[piece[0]].get(**UNCHECKED)
             terms = [own * right.at[piece[1][:, i]].get(**UNCHECKED) for i in range(SLAB)]
             return jnp.stack(reductions.reduce_together(terms), axis=1)
 
-        slabs = lax.map(of_piece, (self.by_rows.owners, self.by_rows.others))
-        return slabs.ravel().at[self.places].get(**UNCHECKED)
+        pieces = self.by_rows.owners, self.by_rows.others
+        slabs = by_platform(
+            lambda: lax.map(of_piece, pieces).ravel(), lambda: of_piece(_joined(pieces)).ravel()
+        )
+        return slabs.at[self.places].get(**UNCHECKED)

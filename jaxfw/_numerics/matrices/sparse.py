@@ -1,5 +1,6 @@
 """A sparse matrix, laid out for XLA."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, Self
@@ -9,10 +10,19 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfw._core import CLIPPED, UNCHECKED, Count, Node, control, trees
-from jaxfw._numerics.matrices.base import Axes, Directions, HessianSample, Matrix, weighted_mean
+from jaxfw._core.scheduling import WIDE_BYTES, by_platform, map_rows
+from jaxfw._numerics.matrices.base import (
+    Axes,
+    Directions,
+    HessianSample,
+    Matrix,
+    weighted_gram,
+    weighted_mean,
+)
 from jaxfw._numerics.matrices.slabs import SLAB, transpose_on_host, transpose_traced
 
 _SLABS_AT_ONCE = 512  # Enough to hide the cost of an iteration, and little padding.
+_WIDE_SLABS = 16_384  # The same on an accelerator, which has a thread for each of their entries.
 _PIECES = 2  # The fewest that make the product a loop. See rmatvec.
 _TILE = 32  # Columns that are written out together, and stay in the cache.
 
@@ -49,7 +59,11 @@ class Sparse(Matrix):
             )
             return out.at[columns].add(_slab_sums(values, rows, r), **UNCHECKED)
 
-        return lax.fori_loop(0, _PIECES, add_piece, jnp.zeros(self.shape[1], r.dtype))
+        def whole() -> Array:
+            return zeros.at[self.columns].add(_slab_sums(self.values, self.rows, r), **UNCHECKED)
+
+        zeros = jnp.zeros(self.shape[1], r.dtype)
+        return by_platform(lambda: lax.fori_loop(0, _PIECES, add_piece, zeros), whole)
 
     def _extent(self, columns: Array) -> tuple[Array, Array]:
         first, stop = (self.starts.at[i].get(**UNCHECKED) for i in (columns, columns + 1))
@@ -73,7 +87,7 @@ class Sparse(Matrix):
 
     def images(self, directions: Directions) -> Array:
         if not isinstance(directions, Axes):
-            return lax.map(lambda d: self.matvec(d.ravel()), directions)
+            return map_rows(lambda d: self.matvec(d.ravel()), directions, trees.nbytes(self.values))
         k = len(directions.indices)
         return self._walk(directions).columns(0, k, k).T
 
@@ -82,8 +96,19 @@ class Sparse(Matrix):
     ) -> Array:
         if not isinstance(directions, Axes):
             return super().gram(directions, weights, centred, scope)
+        k = len(directions.indices)
+        in_tiles = functools.partial(self._gram_in_tiles, directions, weights, centred, scope)
 
-        # Write out a tile of columns, and multiply it by the later ones, which stay sparse.
+        def written_out() -> Array:
+            return weighted_gram(self._walk(directions).columns(0, scope.used, k), weights, centred)
+
+        fits = k * trees.nbytes(weights) <= WIDE_BYTES
+        return by_platform(in_tiles, written_out) if fits else in_tiles()
+
+    def _gram_in_tiles(
+        self, directions: Axes, weights: Array, centred: bool, scope: HessianSample
+    ) -> Array:
+        """Write out a tile of columns, and multiply it by the later ones, which stay sparse."""
         # The long columns go first, so that they are read least often.
         k = len(directions.indices)
         first, stop = self._extent(directions.indices)
@@ -156,9 +181,9 @@ class _Rows(Matrix):
 
     def _fold(self, visit: Callable[..., Array], factors: Array, shape: Any) -> Array:
         k, slabs, rows = len(self.indices), len(self.transposed.values), self.transposed.shape[1]
-        size = min(_SLABS_AT_ONCE, math.ceil(1.25 * k * slabs / rows))
+        enough = math.ceil(1.25 * k * slabs / rows)
         walk = self.transposed._walk(Axes(self.indices, factors))
-        return walk.fold(visit, jnp.zeros(shape, factors.dtype), 0, k, size)
+        return walk.fold(visit, jnp.zeros(shape, factors.dtype), 0, k, enough)
 
     def matvec(self, x: Array) -> Array:
         def add(out: Array, owners: Array, columns: Array, values: Array) -> Array:
@@ -171,7 +196,8 @@ class _Rows(Matrix):
 
     def images(self, directions: Directions) -> Array:
         if not isinstance(directions, Axes):
-            return lax.map(lambda d: self.matvec(d.ravel()), directions)
+            each = trees.nbytes(self.transposed.values) * self.shape[0] // self.transposed.shape[1]
+            return map_rows(lambda d: self.matvec(d.ravel()), directions, each)
         k = len(directions.indices)
         places = jnp.arange(k, dtype=jnp.int32)
         place_of = jnp.full(self.shape[1], k, jnp.int32).at[directions.indices].min(places)
@@ -209,10 +235,21 @@ class _Walk(Node):
         out: Array,
         first: Count,
         stop: Count,
-        size: int = _SLABS_AT_ONCE,
+        enough: int = _WIDE_SLABS,
     ) -> Array:
-        """Pass columns ``first`` to ``stop`` through ``visit(out, owners, rows, values)``."""
-        size = min(size, len(self.matrix.values))
+        """Pass columns ``first`` to ``stop`` through ``visit(out, owners, rows, values)``.
+
+        They are likely to have no more than ``enough`` slabs.
+        """
+        most = min(enough, _WIDE_SLABS, len(self.matrix.values))
+        in_pieces = functools.partial(self._in_pieces, visit, out, first, stop)
+        if most <= _SLABS_AT_ONCE:
+            return in_pieces(most)
+        return by_platform(lambda: in_pieces(_SLABS_AT_ONCE), lambda: in_pieces(most))
+
+    def _in_pieces(
+        self, visit: Callable[..., Array], out: Array, first: Count, stop: Count, size: int
+    ) -> Array:
         begin, end = (self.begins.at[i].get(**UNCHECKED) for i in (first, stop))
 
         def iterate(index: Array, out: Array) -> Array:

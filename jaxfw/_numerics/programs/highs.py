@@ -4,15 +4,16 @@ Its method is the dual revised simplex method of Huangfu and Hall (2018).
 """
 
 import copy
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxfw._core import Tree, trees
+from jaxfw._core import Tree, trees, wires
 from jaxfw._numerics.programs.active_set import ROUNDINGS, Outcome
 from jaxfw._numerics.programs.form import Form
 from jaxfw._numerics.programs.presolve import DATA_ROUNDING, WIDE, Presolved, boxed
@@ -45,25 +46,27 @@ def inner_point(form: Form) -> Array:
 
 
 def _on_host(method: Callable[..., Any], size: int, form: Form, *vectors: Array) -> Array:
-    """Floats cross as bytes: the callback's thread cannot see a ``jax.enable_x64`` block."""
     leaves, structure = jax.tree.flatten((form, vectors))
     dtype, is_float = form.lower.dtype, [trees.is_float(u) for u in leaves]
 
-    def on_bytes(*raw: Array) -> np.ndarray:
+    def solved(wire: wires.Wire, *raw: Array) -> np.ndarray:
         pairs = zip(map(np.asarray, raw), is_float, strict=True)
-        arrays = [u.view(dtype)[..., 0].astype(float) if own else u for u, own in pairs]
+        arrays = [wire.unpack_on_host(u).astype(float) if own else u for u, own in pairs]
         form, vectors = jax.tree.unflatten(structure, arrays)
         program = _Program.of(form, is_narrow=dtype.itemsize < 8)
         is_finite = all(np.isfinite(u).all() for u in (program.matrix.data, *vectors))
         answer = method(program, *vectors) if is_finite and not form.is_crossed else None
         with np.errstate(over="ignore"):
             answer = np.full(size, np.nan, dtype) if answer is None else answer.astype(dtype)
-        return answer[..., None].view(np.uint8)
+            return wire.pack_on_host(answer)
 
-    raw = [lax.bitcast_convert_type(u, jnp.uint8) if trees.is_float(u) else u for u in leaves]
-    shape = jax.ShapeDtypeStruct((size, dtype.itemsize), jnp.uint8)
-    answer = jax.pure_callback(on_bytes, shape, *raw, vmap_method="sequential")
-    return lax.bitcast_convert_type(answer, dtype)
+    def over(wire: wires.Wire) -> Array:
+        raw = [wire.pack(u) if trees.is_float(u) else u for u in leaves]
+        shape = jax.eval_shape(wire.pack, jax.ShapeDtypeStruct((size,), dtype))
+        callback = functools.partial(solved, wire)
+        return wire.unpack(jax.pure_callback(callback, shape, *raw, vmap_method="sequential"))
+
+    return wires.crossing(dtype, over)
 
 
 def _low_quantile(bounds: np.ndarray) -> float:

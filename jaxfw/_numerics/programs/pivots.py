@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfw._core import Flag, Node, control, matmul, reductions, row, trees
+from jaxfw._core.scheduling import by_platform
 from jaxfw._core.trees import entry, with_entry
 from jaxfw._numerics.curvature import above_rounding
 from jaxfw._numerics.programs.form import Form
@@ -205,13 +206,18 @@ class Pivots:
             is_unbounded=is_unbounded,
         )
 
-        def hold(now: Iterate, _: Array) -> tuple[Iterate, Array]:
+        @jax.jit  # It is then traced only once.
+        def hold(now: Iterate) -> Iterate:
             now = now.replace(variables=_perturbed(now.variables, direction, ratios))
-            return self._holding(now, ratios.blocker), jnp.bool_(False)
+            return self._holding(now, ratios.blocker)
 
-        # This loop runs once or never. A branch would copy the subspace.
+        def if_blocked() -> Iterate:
+            """This loop runs once or never. A branch would copy the subspace."""
+            no = jnp.bool_(False)
+            return control.loop(lambda _, due: due, lambda u, _: (hold(u), no), now, is_blocked)[0]
+
         is_blocked = ~joins & ~is_unbounded & (ratios.blocker != j)
-        return control.loop(lambda _, is_due: is_due, hold, now, is_blocked)[0]
+        return by_platform(if_blocked, lambda: trees.where(is_blocked, hold(now), now))
 
     def _reduced_product(self, tableau: Tableau, j: Array) -> Array:
         """What a unit step along variable j's edge adds to the reduced costs."""

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxfw import gradients, step_sizes
 from jaxfw._core import Tree, compiling, trees
+from jaxfw._core.scheduling import by_platform
 from jaxfw._parts.sampling import Batch, UpToAllRows
 from jaxfw.gradients import Sampled
 from jaxfw.objectives import Objective
@@ -99,6 +100,10 @@ class BlockModel:
         most = _MOST_SWEPT if self.problem.objective.is_quadratic else 1
         return step_sizes.Backtracking() if step_sizes_at_once > most else None
 
+    def wide_step_size(self) -> StepSize | None:
+        """The rule for moving all blocks at once, or None if that would take too many passes."""
+        return None
+
     @property
     def gains_from_acceleration(self) -> bool:
         return False
@@ -125,7 +130,7 @@ class CoupledModel(BlockModel):
         return self.objective.value_with(state.x, state.image)
 
     def linearise(self, x: Tree, image: Tree = None, near: Tree = None) -> Linearisation:
-        """A few blocks at a time, which leaves out the gradient and the atom."""
+        """On a CPU a few blocks at a time, which leaves out the gradient and the atom."""
         objective, aggregate = self.objective, self.image(x)
         if trees.may_be_sharded():
             return super().linearise(x, image).replace(gradient=None, image=aggregate, atom=None)
@@ -138,7 +143,10 @@ class CoupledModel(BlockModel):
 
         chunks = min(-(-trees.size(x) // _CHECKED_AT_ONCE), group.count)
         indices = lax.iota(jnp.int32, chunks * -(-group.count // chunks)).reshape(chunks, -1)
-        total = jnp.sum(lax.map(jax.vmap(gap), indices))
+        total = by_platform(
+            lambda: jnp.sum(lax.map(jax.vmap(gap), indices)),
+            lambda: jnp.sum(jax.vmap(gap)(indices.ravel())),
+        )
         return Linearisation(objective.value_with(x, aggregate), None, aggregate, None, total)
 
     def prepared(self, gradient: Sampled) -> tuple[Problem, Sampled]:
@@ -162,6 +170,10 @@ class CoupledModel(BlockModel):
 
     def default_step_size(self, gradient: Sampled | None, step_sizes_at_once: int) -> None:
         return None  # The search reads only the aggregate, so it is cheap and exact.
+
+    def wide_step_size(self) -> StepSize | None:
+        """With a cost, as in an SVM, the passes would grow with the number of blocks."""
+        return None if self.objective.has_cost else step_sizes.Backtracking()
 
     @property
     def gains_from_acceleration(self) -> bool:
@@ -212,6 +224,9 @@ class TotalsModel(BlockModel):
         return max(1, min(_SUMMED_BLOCKS, Partition(self.problem.domain).count // _SUMMED_STEPS))
 
     def default_step_size(self, gradient: Sampled | None, step_sizes_at_once: int) -> StepSize:
+        return step_sizes.LineSearch()
+
+    def wide_step_size(self) -> StepSize:
         return step_sizes.LineSearch()
 
 

@@ -1,6 +1,7 @@
 """Block-coordinate Frank-Wolfe: each step moves B of the N blocks of a product."""
 
 import functools
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -64,6 +65,8 @@ class Block(Solver[BlockState]):
     caratheodory: bool = static()
     accelerates: bool = static(default=False)
     extrapolates: bool = static(default=False)
+    # A CPU's B, if this solver has been widened. Its states keep that layout, to open anywhere.
+    narrow_blocks: int | None = static(default=None)
 
     @property
     def model(self) -> BlockModel:
@@ -88,15 +91,29 @@ class Block(Solver[BlockState]):
             accelerate=self.accelerates or self.extrapolates or None,
         )
 
+    def widened(self) -> Self:
+        """The same method with all blocks in each step, for a model that has a rule for that."""
+        return self.replace(
+            blocks_per_step=self.partition.count,
+            step_size=self.model.wide_step_size(),
+            narrow_blocks=self.blocks_per_step,
+        )
+
+    def _first_plan(self) -> Array | None:
+        """A wide solver never draws another, so this one must do if a CPU goes on from there."""
+        count, size = self.partition.count, self.narrow_blocks or self.blocks_per_step
+        if self.order == "uniform" or size == count:
+            return None
+        return jnp.minimum(lax.iota(jnp.int32, -(-count // size) * size), count).reshape(-1, size)
+
     def first_state(self, common: State, local: Linearisation) -> BlockState:
         count, zero = self.partition.count, jnp.int32(0)
-        plans = self.order != "uniform" and self.steps_per_pass > 1
         return BlockState(
             **vars(common),
             image=self.model.carried(local.image, self.gradient),
             gaps=jnp.full(count, local.gap / count),
             review=Review(local.value, local.gap, local.gap, jnp.bool_(False)),
-            plan=jnp.full((self.steps_per_pass, self.blocks_per_step), zero) if plans else None,
+            plan=self._first_plan(),
             average=Average(common.x, jnp.full(count, zero)) if self.averages else None,
             step_memory=jnp.zeros_like(local.gap),
             gradient_memory=None
@@ -158,7 +175,7 @@ class Block(Solver[BlockState]):
     def _choose(self, state: BlockState, key: Array) -> tuple[PerGroup, Array | None]:
         partition, size = self.partition, self.blocks_per_step
         if size == partition.count:
-            return partition.every(), None
+            return partition.every(), state.plan
         plan, strata = state.plan, partition.strata(size)
         sizes, counts = zip(*strata, strict=True)
         keys = [key] if len(strata) == 1 else list(jax.random.split(key, len(strata)))

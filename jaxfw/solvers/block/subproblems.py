@@ -1,5 +1,6 @@
 """An objective as a function of the blocks that move. These live within one traced step."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -7,12 +8,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfw._core import Scalar, Tree, control, matmul, reductions, trees
-from jaxfw._core.scheduling import scheduled
+from jaxfw._core.scheduling import by_platform, scheduled
 from jaxfw._parts.line_search import best_step
 from jaxfw._parts.sampling import Batch
 from jaxfw.objectives.base import Evaluation, Objective, OnBlocks
 from jaxfw.objectives.coupled import Coupled
 from jaxfw.solvers.block.partition import Partition, PerGroup, by_group
+from jaxfw.solvers.block.simultaneous import Product, steps_at_once
+
+_MOST_IN_TURN = 64  # Blocks. On an accelerator, a trip for each of more would outlast the step.
 
 
 class StepModel:
@@ -35,7 +39,21 @@ class StepModel:
         return jnp.diagonal(self.hessian())
 
     def sweep(self, slopes: Array, limits: Array) -> Array:
-        """Give each block in turn the exact step on the quadratic model, after those before it."""
+        """Steps that lower the quadratic model when all are taken together."""
+        if len(slopes) <= _MOST_IN_TURN:
+            return self._in_turn(slopes, limits)
+        return by_platform(
+            lambda: self._in_turn(slopes, limits),
+            lambda: steps_at_once(*self._products(), slopes, self.curvatures(), limits),
+        )
+
+    def _products(self) -> tuple[Product, Product]:
+        """With the Hessian, and with a symmetric bound on the magnitudes of its entries."""
+        hessian = self.hessian()
+        return functools.partial(matmul, hessian), functools.partial(matmul, jnp.abs(hessian))
+
+    def _in_turn(self, slopes: Array, limits: Array) -> Array:
+        """Give each block the exact step on the quadratic model, after those before it."""
         hessian = self.hessian()
         # A block's slope is changed only by those before it, so at the end all can be read off.
         diagonal, later = jnp.diagonal(hessian), jnp.triu(hessian, 1)
@@ -116,7 +134,13 @@ class _CoupledStepModel(StepModel):
     def curvatures(self) -> Array:
         return self.weight * jax.vmap(trees.dot)(self.changes, self.changes)
 
-    def sweep(self, slopes: Array, limits: Array) -> Array:
+    def _products(self) -> tuple[Product, Product]:
+        def through(changes: Array) -> Product:
+            return lambda sizes: self.weight * matmul(changes, matmul(sizes, changes))
+
+        return through(self.changes), through(jnp.abs(self.changes))
+
+    def _in_turn(self, slopes: Array, limits: Array) -> Array:
         """Carrying the sum of the changes takes the Hessian's place, at a cost linear in B."""
 
         def settle(total: Array, block: tuple[Array, ...]) -> tuple[Array, Array]:

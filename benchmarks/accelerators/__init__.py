@@ -1,0 +1,1 @@
+"""What can be learnt of a GPU or a TPU without having one."""
