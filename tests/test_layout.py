@@ -104,3 +104,9 @@ def test_no_hint_reaches_a_stopping_rule():
 def test_the_reference_lists_every_set():
     listed = re.findall(r"auto\w+:: (\w+)", (ROOT / "docs/api.rst").read_text("utf-8"))
     assert set(fw.sets.__all__) <= set(listed)
+
+
+def test_one_module_asks_for_the_platform():
+    for path in PACKAGE.rglob("*.py"):
+        asks = {"default_backend", "platform_dependent"} & named(path)
+        assert bool(asks) == (path.name == "scheduling.py"), path

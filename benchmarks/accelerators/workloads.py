@@ -35,6 +35,11 @@ def _fleet() -> Program:
     return _solving(fw.applications.ev_charging(*data.fleet(10_000)), rtol=1e-5)
 
 
+def small_fleet() -> Program:
+    rates = np.tri(200, 12, dtype=np.float32)
+    return _solving(fw.applications.ev_charging(np.arange(12), rates, rates.sum(axis=1) / 8))
+
+
 def _completion() -> Program:
     *sizes, _, radius = completion.SIZES["100k"]
     return _solving(fw.applications.matrix_completion(data.ratings(*sizes), radius), rtol=1e-3)

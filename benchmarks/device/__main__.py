@@ -45,6 +45,9 @@ class Report:
         """What matters most comes first, in case the time runs out."""
         with ThreadPoolExecutor(min(_COMPILING_AT_ONCE, os.cpu_count() or 1)) as pool:
             list(pool.map(lambda name: self._guarded(self._check, name), CHECKS))
+        self.time_workloads()
+
+    def time_workloads(self) -> None:
         for stage in (self._on_device, self._on_cpu, self._baselines):
             for name in self.cells:
                 if stage == self._on_device or name in self._ours:

@@ -19,6 +19,7 @@ from jax.experimental import multihost_utils  # noqa: E402
 from jax.sharding import NamedSharding, PartitionSpec  # noqa: E402
 
 import jaxfw as fw  # noqa: E402
+from jaxfw._core import scheduling  # noqa: E402
 from tests._driver import sharded_cases as cases  # noqa: E402
 
 MESH = jax.make_mesh((4,), ("pieces",))
@@ -42,17 +43,21 @@ def listed(array):
     return np.asarray(whole).tolist()
 
 
+def described(solver, result):
+    own = {"x": listed(result.x), "status": int(result.status)}
+    own["pieces"] = result.x.size // result.x.addressable_shards[0].data.size
+    if PROCESSES == 1:
+        own["message"] = largest_message(
+            lambda solver, state: fw.solve(solver, state=state).value, solver, result.state
+        )
+    return own
+
+
 found = {}
 for name, (build, options) in cases.SOLVERS.items():
     if PROCESSES == 1 or name in cases.ACROSS_PROCESSES:
         solver = build(shard)
-        result = fw.solve(solver, **options)
-        found[name] = {"x": listed(result.x), "status": int(result.status)}
-        found[name]["pieces"] = result.x.size // result.x.addressable_shards[0].data.size
-        if PROCESSES == 1:
-            found[name]["message"] = largest_message(
-                lambda solver, state: fw.solve(solver, state=state).value, solver, result.state
-            )
+        found[name] = described(solver, fw.solve(solver, **options))
 
 radii, many = shard(cases.RADII), jax.vmap(cases.fit)
 by_shard = jax.shard_map(
@@ -61,6 +66,9 @@ by_shard = jax.shard_map(
 found["instances"] = {"x": listed(jax.jit(by_shard)(radii))}
 if PROCESSES == 1:
     found["instances"]["message"] = largest_message(by_shard, radii)
+    with scheduling.as_on_accelerator():
+        result = fw.solve(fleet := cases.fleet(shard), rtol=1e-9)
+        found["wide blocks"] = described(fleet, result)
     found["vmap"] = {"x": listed(many(radii))}
     with jax.set_mesh(MESH):
         build, options = cases.SOLVERS["rows"]

@@ -58,11 +58,11 @@ def assert_fits(found):
         assert_allclose(found["x"][i], cases.fit(cases.RADII[i]), atol=1e-9)
 
 
-@pytest.mark.parametrize("name", cases.SOLVERS)
+@pytest.mark.parametrize("name", [*cases.SOLVERS, "wide blocks"])
 def test_data_in_pieces_gives_the_same_answer_and_is_never_gathered(four_devices, name):
     found = four_devices[name]
     assert found["status"] == fw.Status.CONVERGED
-    assert_agrees(found, name)
+    assert_agrees(found, name.removeprefix("wide "))
     data = cases.RATES if "blocks" in name else cases.A
     assert 0 < found["message"] < data.size / 10
     assert found["pieces"] == (4 if "blocks" in name else 1)

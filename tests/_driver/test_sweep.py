@@ -46,6 +46,22 @@ def test_nor_with_optimised_code(name, objective, dtype, traced):
     assert_sound(name, objective, dtype, traced)
 
 
+# Those whose programs differ most on an accelerator.
+WIDE = [
+    ("L1Ball", "logistic", "float32", True),
+    ("Simplex", "smooth", "float32", False),
+    ("Birkhoff", "quadratic", "float32", False),
+    ("Spectraplex", "least_squares", "float32", False),
+]
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("wide")
+@pytest.mark.parametrize(("name", "objective", "dtype", "traced"), WIDE)
+def test_nor_on_an_accelerators_schedule(name, objective, dtype, traced):
+    assert_sound(name, objective, dtype, traced)
+
+
 LARGE = [
     (("wide Box", "least_squares", 100, "automatic"), "float32", True),
     (("shorts", "smooth", 100, "automatic"), "float32", False),
@@ -68,6 +84,13 @@ def sound_outcomes(case, dtype, traced):
 @pytest.mark.slow
 @pytest.mark.parametrize(("case", "dtype", "traced"), LARGE, ids=str)
 def test_nor_does_conditioning_or_a_run_that_is_cut_short(case, dtype, traced):
+    assert any(own.converged for own in sound_outcomes(case, dtype, traced))
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("wide")
+@pytest.mark.parametrize(("case", "dtype", "traced"), [LARGE[2], LARGE[-1]], ids=str)
+def test_nor_do_they_on_an_accelerators_schedule(case, dtype, traced):
     assert any(own.converged for own in sound_outcomes(case, dtype, traced))
 
 

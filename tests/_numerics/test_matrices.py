@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import jaxfw as fw
 from jaxfw._core import reductions
 from jaxfw._numerics import matrices
+from jaxfw._numerics.matrices import dense
 from tests import references as ref
 
 ROWS = np.array([[1, 0, 0], [0, 0, 2], [0, 0, 0]])
@@ -102,6 +103,7 @@ def products(matrix, x, r, axes, points, weights, scope):
 
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
 @pytest.mark.parametrize("used", [1, 33, 70])
+@pytest.mark.usefixtures("on_each_platform")
 def test_products_match_numpy(form, used):
     rng = np.random.default_rng(used)
     A = rng.normal(size=(600, 90)) * (rng.random((600, 90)) < np.linspace(0, 1, 90) ** 2)
@@ -130,6 +132,7 @@ def test_products_match_numpy(form, used):
 
 
 @pytest.mark.parametrize("traced", [False, True])
+@pytest.mark.usefixtures("on_each_platform")
 def test_rows_of_a_sparse_matrix_can_be_read_alone(traced):
     rng = np.random.default_rng(0)
     A = rng.normal(size=(50, 300)) * (rng.random((50, 300)) < np.linspace(0, 1, 50)[:, None] ** 3)
@@ -143,6 +146,7 @@ def test_rows_of_a_sparse_matrix_can_be_read_alone(traced):
 
 
 @pytest.mark.parametrize("centred", [False, True])
+@pytest.mark.usefixtures("on_each_platform")
 def test_the_parts_of_a_tall_matrix_add_up_to_its_gram_matrix(centred):
     rng = np.random.default_rng(0)
     A, weights = rng.normal(size=(7000, 4)) + np.linspace(0, 9, 7000)[:, None], rng.random(7000)
@@ -152,6 +156,22 @@ def test_the_parts_of_a_tall_matrix_add_up_to_its_gram_matrix(centred):
     assert_allclose(gram, A.T * weights @ A)
 
 
+@pytest.mark.usefixtures("wide")
+def test_wide_pieces_that_overlap_or_are_padded_add_up(monkeypatch):
+    monkeypatch.setattr(dense, "_FEWEST_WIDE_BYTES", 1)
+    rng = np.random.default_rng(0)
+    A, weights = rng.normal(3, 1, (5003, 30)), rng.random(5003)
+    axes = matrices.Axes(jax.numpy.arange(30, dtype=np.int32), jax.numpy.ones(30))
+    centred, given = A - np.average(A, 0, weights), jax.numpy.asarray(weights)
+    for form in (np.asarray, scipy.sparse.csr_array):
+        matrix = matrices.as_matrix(form(A), "A")
+        gram = matrix.gram(axes, given, True, matrices.HessianSample.exact(np.int32(30)))
+        for found in (gram, matrix.whole_gram(given, True)):
+            assert_allclose(found, centred.T * weights @ centred, atol=1e-9)
+        assert_allclose(matrix.column_squares(given[None]), [weights @ A**2])
+
+
+@pytest.mark.usefixtures("on_each_platform")
 def test_a_tall_matrix_is_swept_in_blocks_and_sampled_for_its_hessian():
     """Its rows are sorted, and one column is zero in all but a few, which a sample misses."""
     rng = np.random.default_rng(0)

@@ -16,6 +16,7 @@ def solve(matrix, right, used):
 
 
 @pytest.mark.parametrize("used", [1, 31, 32, 33, 97, 150])
+@pytest.mark.usefixtures("on_each_platform")
 def test_elimination_matches_lapack(used):
     rng = np.random.default_rng(used)
     factor, matrix, right = rng.normal(size=(used, used + 3)), np.eye(150), np.zeros(150)
@@ -27,6 +28,7 @@ def test_elimination_matches_lapack(used):
 
 @pytest.mark.parametrize("rank", [0, 1, 5, 40, 80])
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.usefixtures("on_each_platform")
 def test_the_model_minimum_matches_clarabel(rank, seed):
     rng = np.random.default_rng(seed)
     factor = rng.normal(size=(40, rank)) * np.logspace(0, -3, rank)
@@ -39,6 +41,7 @@ def test_the_model_minimum_matches_clarabel(rank, seed):
     assert weights @ (Q @ weights / 2 + c) <= expected @ (Q @ expected / 2 + c) + 1e-11
 
 
+@pytest.mark.usefixtures("on_each_platform")
 def test_the_answer_is_downhill_even_if_the_hessian_is_indefinite():
     """Rounding can make it so, and a round that is offered a point uphill does not move."""
     minimise = jax.jit(minimise_on_simplex)

@@ -46,6 +46,7 @@ def test_tiny_fleet(method):
     assert_allclose(result.value, 17, atol=1e-6)
 
 
+@pytest.mark.usefixtures("on_each_platform")
 def test_whole_fleets_agree_with_clarabel_and_compile_once():
     for seed in range(8):
         base, rates, energy = data = fleet(seed, vehicles=150)

@@ -46,6 +46,7 @@ def test_the_gap_bounds_that_of_a_full_decomposition(method, tol):
         assert_allclose(model.left.T @ model.left, np.eye(model.left.shape[1]), atol=1e-10)
 
 
+@pytest.mark.usefixtures("on_each_platform")
 def test_a_small_problem_agrees_with_clarabel():
     seen, M = np.random.default_rng(1).random((5, 5)) < 0.6, TRUTH[:5, :5]
     problem = matrix_completion(scipy.sparse.coo_array((M[seen], np.nonzero(seen)), (5, 5)), 2)

@@ -85,6 +85,7 @@ def test_derivatives_in_every_number_match_finite_differences():
         assert_allclose(np.sum(gradient[name] * step), (up - down) / 2, rtol=1e-4)
 
 
+@pytest.mark.usefixtures("on_each_platform")
 def test_a_forward_derivative_on_braess_has_its_closed_form():
     def flows(toll):
         return solved(braess(toll))[1].x.sum(axis=0)
@@ -163,6 +164,7 @@ def test_other_bad_input_is_named():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("on_each_platform")
 def test_capacities_that_lie_six_orders_apart():
     tails, heads, times, capacity, demand, _ = large_sweep.city()
     network = {"tails": tails, "heads": heads, "free_flow_time": times, "demand": demand}

@@ -33,6 +33,7 @@ SPECTRA = {
 
 
 @pytest.mark.parametrize(("dtype", "error"), [(np.float32, 5e-6), (np.float64, 1e-13)])
+@pytest.mark.usefixtures("on_each_platform")
 def test_spectral_oracles_find_the_leading_pair_at_any_scale(dtype, error):
     ball, plex = jax.jit(fw.sets.NuclearBall((60, 70), 2).lmo), jax.jit(fw.sets.Spectraplex(60).lmo)
     for values in SPECTRA.values():
@@ -48,6 +49,7 @@ def test_spectral_oracles_find_the_leading_pair_at_any_scale(dtype, error):
             assert np.linalg.norm(s, "nuc") <= 2 + 1e-4 and abs(np.trace(t) - 1) < 1e-5
 
 
+@pytest.mark.usefixtures("on_each_platform")
 def test_an_unfinished_oracle_still_bounds_the_gap():
     """The top of this spectrum is too crowded for the iteration to resolve."""
     values = 1 - np.linspace(0, 1, 500) ** 3
@@ -69,7 +71,8 @@ def test_the_nearest_matrices_have_thresholded_spectra():
     assert_allclose(result.x, U * on_simplex(singular, 3) @ Vt, atol=2e-4)
     assert problem.domain.contains(result.x) and not problem.domain.contains(1.001 * result.x)
     assert (
-        "lapack" not in jax.jit(fw.solve).trace(problem).lower(lowering_platforms=["cpu"]).as_text()
+        "lapack"
+        not in jax.jit(fw.solve).trace(problem).lower(lowering_platforms=("cpu",)).as_text()
     )
 
     values, V = np.linalg.eigh((target + target.T) / 2)
@@ -157,6 +160,7 @@ def test_sets_and_applications_lower_for_accelerators(name):
 
 
 @pytest.mark.parametrize(("dtype", "error"), [(np.float32, 1e-5), (np.float64, 1e-12)])
+@pytest.mark.usefixtures("on_each_platform")
 def test_a_projection_on_birkhoff_is_at_an_obtuse_angle_to_every_permutation(dtype, error):
     rng, domain = np.random.default_rng(0), fw.sets.Birkhoff(12)
     scattered = rng.normal(size=(24, 12, 12)) * np.logspace(-3, 5, 24)[:, None, None]

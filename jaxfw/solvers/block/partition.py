@@ -1,5 +1,6 @@
 """Any set as a list of groups, each a stack of like blocks."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -85,11 +86,14 @@ class Partition:
 
     def map(self, function: Callable[..., Any], indices: PerGroup, *stacks: PerGroup) -> tuple:
         """``function(block's set, its row of each stack)`` for some blocks, by vmap."""
+        return tuple(
+            map(functools.partial(self.map_group, function), self.groups, indices, *stacks)
+        )
 
-        def of_group(group: Blocks, own: Array, *rows: Tree) -> Any:
-            return jax.vmap(lambda i, *row: function(group.block(i), *row))(own, *rows)
-
-        return tuple(map(of_group, self.groups, indices, *stacks))
+    def map_group(
+        self, function: Callable[..., Any], group: Blocks, own: Array, *rows: Tree
+    ) -> Any:
+        return jax.vmap(lambda i, *row: function(group.block(i), *row))(own, *rows)
 
     def map_all(self, function: Callable[..., Any], *stacks: PerGroup) -> tuple:
         """``map`` over every block. Like the next two, it leaves blocks on their own devices."""
@@ -117,6 +121,23 @@ class Partition:
             return x
         rows = zip(self.groups, self.split(x), indices, blocks, strict=True)
         return self._structure.unflatten([group.put(*rest) for group, *rest in rows])
+
+
+class InPlace(Partition):
+    """For steps on ``every()`` block, which then need no gather, and stay on their own devices."""
+
+    def map_group(
+        self, function: Callable[..., Any], group: Blocks, own: Array, *rows: Tree
+    ) -> Any:
+        if not group.traits.batches_well:  # The caller says whether such blocks take turns.
+            return super().map_group(function, group, own, *rows)
+        return group.map_all(function, *rows)
+
+    def take(self, x: Tree, indices: PerGroup) -> PerGroup:
+        return self.take_all(x)
+
+    def put(self, x: Tree, indices: PerGroup, blocks: PerGroup) -> Tree:
+        return super().put(x, indices, blocks) if self.shares_x else self.joined(blocks)
 
 
 def by_group(values: Array, indices: PerGroup) -> PerGroup:

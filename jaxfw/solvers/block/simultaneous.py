@@ -10,11 +10,11 @@ from jaxfw._parts.line_search import best_step
 
 _ITERATIONS = 16  # On road networks, these gain more than an exact step for each block in turn.
 
-Product = Callable[[Array], Array]
+Times = Callable[[Array], Array]
 
 
 def steps_at_once(
-    times: Product, bound_times: Product, slopes: Array, curvatures: Array, limits: Array
+    times: Times, bound_times: Times, slopes: Array, curvatures: Array, limits: Array
 ) -> Array:
     """Accelerated projected steps on ``⟨slopes, γ⟩ + ½ γᵀHγ`` over ``0 <= γ <= limits``.
 

@@ -21,7 +21,7 @@ from jaxfw.solvers.block.acceleration import Acceleration
 from jaxfw.solvers.block.averaging import Average
 from jaxfw.solvers.block.extrapolation import PERIOD, PLAIN_PASSES, Extrapolation
 from jaxfw.solvers.block.models import BlockModel, model_of
-from jaxfw.solvers.block.partition import Partition, PerGroup, by_group, cut
+from jaxfw.solvers.block.partition import InPlace, Partition, PerGroup, by_group, cut
 from jaxfw.solvers.block.state import BlockState, Review
 from jaxfw.solvers.block.storage import PerBlock, cached_or_best, read, write
 from jaxfw.solvers.block.subproblems import AnySubproblem
@@ -74,7 +74,8 @@ class Block(Solver[BlockState]):
 
     @property
     def partition(self) -> Partition:
-        return Partition(self.problem.domain)
+        whole = InPlace(self.problem.domain)
+        return whole if whole.count == self.blocks_per_step else Partition(self.problem.domain)
 
     @property
     def steps_per_pass(self) -> int:
@@ -220,9 +221,15 @@ class Block(Solver[BlockState]):
         diagonals = subproblem.diagonals() if self.direction.needs_curvature else None
 
         def propose(
-            group: int, slot: Array, index: Array, x: Tree, active: Active, last_gap: Array
+            group: int,
+            block: Set,
+            slot: Array,
+            index: Array,
+            x: Tree,
+            active: Active,
+            last_gap: Array,
         ) -> _Proposal:
-            block, g = partition.groups[group].block(index), subproblem.gradient(group, slot, index)
+            g = subproblem.gradient(group, slot, index)
             if self.caches and isinstance(active, ActiveSet):
                 mean_gap = state.review.gap / partition.count
                 atom, asked = cached_or_best(block, active, g, last_gap, mean_gap)
@@ -243,12 +250,15 @@ class Block(Solver[BlockState]):
             )
 
         def of_group(group: int, *rows: Tree) -> _Proposal:
-            each, slots = functools.partial(propose, group), lax.iota(jnp.int32, len(rows[0]))
+            blocks, each = partition.groups[group], functools.partial(propose, group)
+            given = (rows[0], lax.iota(jnp.int32, len(rows[0])), *rows)
             if not self.caches:
-                proposals = jax.vmap(partition.groups[group].in_turns(each))(slots, *rows)
+                proposals = partition.map_group(blocks.in_turns(each), blocks, *given)
                 return proposals.replace(asked_oracle=jnp.bool_(True))
             shared = _Proposal(0, 0, 0, None)  # type: ignore[arg-type]
-            return jax.vmap(each, 0, shared, "blocks")(slots, *rows)
+            return jax.vmap(lambda i, *row: each(blocks.block(i), *row), 0, shared, "blocks")(
+                *given
+            )
 
         return list(map(of_group, range(len(indices)), indices, points, actives, last_gaps))
 

@@ -14,7 +14,7 @@ from jaxfw._parts.sampling import Batch
 from jaxfw.objectives.base import Evaluation, Objective, OnBlocks
 from jaxfw.objectives.coupled import Coupled
 from jaxfw.solvers.block.partition import Partition, PerGroup, by_group
-from jaxfw.solvers.block.simultaneous import Product, steps_at_once
+from jaxfw.solvers.block.simultaneous import Times, steps_at_once
 
 _MOST_IN_TURN = 64  # Blocks. On an accelerator, a trip for each of more would outlast the step.
 
@@ -47,7 +47,7 @@ class StepModel:
             lambda: steps_at_once(*self._products(), slopes, self.curvatures(), limits),
         )
 
-    def _products(self) -> tuple[Product, Product]:
+    def _products(self) -> tuple[Times, Times]:
         """With the Hessian, and with a symmetric bound on the magnitudes of its entries."""
         hessian = self.hessian()
         return functools.partial(matmul, hessian), functools.partial(matmul, jnp.abs(hessian))
@@ -134,8 +134,8 @@ class _CoupledStepModel(StepModel):
     def curvatures(self) -> Array:
         return self.weight * jax.vmap(trees.dot)(self.changes, self.changes)
 
-    def _products(self) -> tuple[Product, Product]:
-        def through(changes: Array) -> Product:
+    def _products(self) -> tuple[Times, Times]:
+        def through(changes: Array) -> Times:
             return lambda sizes: self.weight * matmul(changes, matmul(sizes, changes))
 
         return through(self.changes), through(jnp.abs(self.changes))
