@@ -25,11 +25,13 @@ def _counted(name: str) -> tuple[list[str], bool]:
     return [steps, f"{counts.total():,}"], converged and counts.total() <= most
 
 
-def _compiled(name: str, platform: str, other: pathlib.Path | None) -> Iterator[str]:
-    program = f"WORKLOADS[{name!r}].program()"
-    own = compilers.compiled(platform, program)
-    ratio = other and own.seconds / compilers.compiled(platform, program, other).seconds
-    yield measure.duration(own.seconds) + (f", × {ratio:.2f}" if ratio else "")
+def _compiled(name: str, platform: str, other: pathlib.Path | None, rounds: int) -> Iterator[str]:
+    """The fastest of some rounds, in which the two checkouts take turns."""
+    program, folders = f"WORKLOADS[{name!r}].program()", [None, other] if other else [None]
+    turns = [[compilers.compiled(platform, program, u) for u in folders] for _ in range(rounds)]
+    own, *others = map(min, zip(*turns, strict=True))
+    ratios = (f"× {own.seconds / u.seconds:.2f}" for u in others)
+    yield ", ".join([measure.duration(own.seconds), *ratios])
     yield f"{own.working_bytes / 1e6:,.0f} MB, × {own.working_bytes / own.argument_bytes:.2f}"
 
 
@@ -37,6 +39,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.accelerators", description=__doc__)
     parser.add_argument("only", nargs="*", help="the workloads whose names start like this")
     parser.add_argument("--other", type=pathlib.Path, help="a folder that holds another jaxfw/")
+    parser.add_argument("--rounds", type=int, default=3, help="of compiling")
     given = parser.parse_args()
     os.environ.update(compilers.WITHOUT_DEVICE)
     jax.config.update("jax_platforms", "cpu")
@@ -61,9 +64,9 @@ def main() -> None:
             measure.print_row(name, error)
             continue
         is_met &= is_within
-        measure.print_row(
-            name, *cells, *(u for on in platforms for u in _compiled(name, on, other))
-        )
+        for platform in platforms:
+            cells += _compiled(name, platform, other, given.rounds)
+        measure.print_row(name, *cells)
     raise SystemExit(not is_met)
 
 

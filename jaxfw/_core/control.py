@@ -62,13 +62,17 @@ def when(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree
 
 
 def update_when(condition: Array, update: Callable[[Tree], Tree], old: Tree) -> Tree:
-    """``when``, as a loop that runs once or never. A branch would copy ``old`` if it is kept."""
+    """``when``, on a CPU as a loop that runs once or never. A branch would copy ``old``."""
+    update = jax.jit(update)  # It is then traced only once.
 
     def iterate(index: Array, old: Tree) -> Tree:
         # Without the branch, XLA would lift the update out of the loop and always compute it.
         return lax.cond(index == 0, lambda: where(condition, update(old), old), lambda: old)
 
-    return lax.fori_loop(0, shared_max(condition.astype(jnp.int32)), iterate, old)
+    return by_platform(
+        lambda: lax.fori_loop(0, shared_max(condition.astype(jnp.int32)), iterate, old),
+        lambda: when(condition, lambda: update(old), old),
+    )
 
 
 def branch(condition: Flag, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:

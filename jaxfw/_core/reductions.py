@@ -34,12 +34,21 @@ def reduce_together(
         return [kind(u, v) for (kind, _), u, v in zip(kinds, a, b, strict=True)]
 
     starts = [np.asarray(start, u.dtype) for u, (_, start) in zip(arrays, kinds, strict=True)]
-    # Folding a long vector onto itself is vectorised, and keeps rounding from growing with it.
-    while arrays[0].ndim == 1 and len(arrays[0]) > LONG and not may_be_sharded():
-        even = len(arrays[0]) // _RUN * _RUN
-        folded = lax.reduce([u[:even].reshape(_RUN, -1) for u in arrays], starts, merge, (0,))
-        arrays = [jnp.append(head, u[even:]) for head, u in zip(folded, arrays, strict=True)]
-    return tuple(lax.reduce(arrays, starts, merge, (arrays[0].ndim - 1,)))
+
+    def folded(arrays: list[Array]) -> tuple[Array, ...]:
+        """Folding a long vector onto itself is vectorised, and keeps rounding from growing."""
+        while len(arrays[0]) > LONG:
+            even = len(arrays[0]) // _RUN * _RUN
+            heads = lax.reduce([u[:even].reshape(_RUN, -1) for u in arrays], starts, merge, (0,))
+            arrays = [jnp.append(head, u[even:]) for head, u in zip(heads, arrays, strict=True)]
+        return tuple(lax.reduce(arrays, starts, merge, (0,)))
+
+    if arrays[0].ndim > 1 or len(arrays[0]) <= LONG or may_be_sharded():
+        return tuple(lax.reduce(arrays, starts, merge, (arrays[0].ndim - 1,)))
+    return by_platform(
+        lambda: folded(arrays),
+        lambda: (*map(jnp.sum, sums), *map(jnp.min, least), *map(jnp.max, most)),
+    )
 
 
 def dot_and_size(a: Tree, b: Tree) -> tuple[Array, Array]:
@@ -107,8 +116,11 @@ def _least_bits(values: Array) -> Array:
 
 def argmin(values: Array) -> Array:
     """The first least entry of a vector."""
-    if len(values) <= _SHORT:
-        return lax.argmin(values, 0, jnp.int32)
+    plain = functools.partial(lax.argmin, values, 0, jnp.int32)
+    return plain() if len(values) <= _SHORT else by_platform(lambda: _argmin(values), plain)
+
+
+def _argmin(values: Array) -> Array:
     if len(values) <= LONG:
         return _packed(values - least(values), jnp.min)[0]
     groups = jnp.pad(values, (0, -len(values) % _GROUP), constant_values=np.inf).reshape(-1, _GROUP)

@@ -40,12 +40,8 @@ class _Krylov(Node):
     exhausted: Array  # Whether the operator leads no further.
     value: Array
     bound: Array
-
-    @property
-    def unit(self) -> Array:
-        """A bound on the norm of T. The operator's own bound of 1 can cost three digits."""
-        norm = jnp.max(jnp.abs(self.diagonal)) + 2 * jnp.max(self.beside)
-        return jnp.clip(norm, trees.epsilon(norm), 1)
+    unit: Array  # A bound on the norm of T. The operator's own bound of 1 can cost three digits.
+    leading: Array  # T's eigenvector, if the last look has found it.
 
     def normalised(self) -> "_Krylov":
         own = {name: getattr(self, name) / self.unit for name in ("diagonal", "beside", "value")}
@@ -80,11 +76,14 @@ def leading_pair(
         image -= matmul(along, basis)
         image -= matmul(matmul(basis, image), basis)  # Once is not enough for orthogonality.
         length = trees.norm(image)
-        krylov = krylov.replace(diagonal=krylov.diagonal.at[j].set(row(along, j)))
-        exhausted = ~(length > eps * krylov.unit) | (j + 1 == n)
+        before = jnp.where(j > 0, row(krylov.beside, j - 1), 0)
+        unit = jnp.clip(jnp.abs(row(along, j)) + before + length, krylov.unit, 1)
+        exhausted = ~(length > eps * unit) | (j + 1 == n)
         return krylov.replace(
             basis=basis.at[j + 1].set(image / jnp.maximum(length, eps**2)),
+            diagonal=krylov.diagonal.at[j].set(row(along, j)),
             beside=krylov.beside.at[j].set(length),
+            unit=unit,
             steps=j + 1,
             exhausted=exhausted,
         )
@@ -95,9 +94,12 @@ def leading_pair(
         )
         krylov = lax.while_loop(lambda k: (k.steps < stop) & ~k.exhausted, extend, krylov)
         given = krylov.normalised(), math.log(math.sqrt(n) / _RISK)
-        value, bound = by_platform(lambda: _bracket(*given), lambda: _bracket_at_once(*given))
+        value, bound, leading = by_platform(
+            lambda: (*_bracket(*given), krylov.leading), lambda: _bracket_at_once(*given)
+        )
         value, bound = krylov.unit * value, jnp.where(bound < 2 - 64 * eps, krylov.unit * bound, 1)
-        return krylov.replace(value=value, bound=jnp.where(krylov.exhausted, value, bound))
+        bound = jnp.where(krylov.exhausted, value, bound)
+        return krylov.replace(value=value, bound=bound, leading=leading)
 
     def unsure(krylov: _Krylov) -> Array:
         is_open = (krylov.bound - krylov.value > 4 * eps * krylov.unit) & (krylov.steps < capacity)
@@ -107,10 +109,10 @@ def leading_pair(
 
     zeros = jnp.zeros(capacity, dtype)
     basis = jnp.zeros((capacity + 1, n), dtype).at[0].set(start / trees.norm(start))
-    first = _Krylov(basis, zeros, zeros, jnp.int32(0), jnp.bool_(False), zeros[0], zeros[0] + 1)
+    value, bound, unit = (jnp.asarray(u, dtype) for u in (0, 1, eps))
+    first = _Krylov(basis, zeros, zeros, jnp.int32(0), jnp.bool_(False), value, bound, unit, zeros)
     krylov = lax.while_loop(unsure, look, first)
-    last = krylov.normalised()
-    weights = by_platform(lambda: _eigenvector(last), lambda: _spectrum(last)[1])
+    weights = by_platform(lambda: _eigenvector(krylov.normalised()), lambda: krylov.leading)
     vector = matmul(weights, krylov.basis[:-1])
     return Leading(vector / trees.norm(vector), krylov.value, krylov.bound, 4 * eps * krylov.unit)
 
@@ -123,19 +125,21 @@ def _spectrum(krylov: _Krylov) -> tuple[Array, Array]:
     matrix = jnp.diag(diagonal) + jnp.diag(beside, 1) + jnp.diag(beside, -1)
     vectors = jnp.linalg.eigh(matrix)[1]
     # Rayleigh quotients keep their digits, even if a device's eigensolver is rough.
-    values = jnp.sum(vectors * matmul(matrix, vectors), axis=0) / jnp.sum(vectors**2, axis=0)
+    following = jnp.pad(2 * beside[:, None] * vectors[1:], ((0, 1), (0, 0)))
+    images = diagonal[:, None] * vectors + following
+    values = jnp.sum(vectors * images, axis=0) / jnp.sum(vectors**2, axis=0)
     return values, jnp.where(places < krylov.steps, row(vectors, jnp.argmax(values), axis=1), 0)
 
 
-def _bracket_at_once(krylov: _Krylov, margin: float) -> tuple[Array, Array]:
-    """``_bracket`` with no recurrence, as p is the product of the distances to T's eigenvalues."""
-    values, eps = _spectrum(krylov)[0], trees.epsilon(krylov.diagonal)
+def _bracket_at_once(krylov: _Krylov, margin: float) -> tuple[Array, Array, Array]:
+    """``_bracket``, and the eigenvector. p is the product of the distances to T's eigenvalues."""
+    (values, leading), eps = _spectrum(krylov), trees.epsilon(krylov.diagonal)
     value, is_used = jnp.max(values), lax.iota(jnp.int32, len(values)) < krylov.steps
     distances = np.geomspace(eps, 4, _DISTANCES).astype(values.dtype)
     logs = jnp.log(distances[:, None] + (value - values)[None])
     growth = jnp.sum(jnp.where(values[None] > -1.5, logs, 0), axis=1)
     needed = margin + jnp.sum(jnp.where(is_used, jnp.log(jnp.maximum(krylov.beside, eps)), 0))
-    return value, value + jnp.min(jnp.where(growth >= needed, distances, 4))
+    return value, value + jnp.min(jnp.where(growth >= needed, distances, 4)), leading
 
 
 def _pivot(krylov: _Krylov, j: Array, shifts: Array, last: Array) -> Array:

@@ -57,7 +57,7 @@ class Dense(Matrix):
         zeros = jnp.zeros((len(weights), p), weights.dtype)
         return by_platform(
             lambda: lax.fori_loop(0, -(-n // height), add_block, zeros),
-            lambda: jnp.stack([jnp.sum(own[:, None] * self.array**2, axis=0) for own in weights]),
+            lambda: jnp.sum(weights[:, :, None] * self.array[None] ** 2, axis=1),
         )
 
     def diagonal(self) -> Array:

@@ -305,9 +305,9 @@ class Block(Solver[BlockState]):
         if self.gradient is not None and state.gradient_memory is not None:
             memory, _ = self.gradient.follow(problem, state.x, state.gradient_memory, after(1))
             state = state.replace(gradient_memory=memory)
-        latest, acceleration = control.update_when(
-            after(1), review, (state.review, state.acceleration)
-        )
+        old = state.review, state.acceleration
+        new = review(old) if per_pass == 1 else control.update_when(after(1), review, old)
+        latest, acceleration = new
         return state.replace(review=latest, acceleration=acceleration)
 
     def should_certify(self, state: BlockState, threshold: Threshold) -> Array:
