@@ -72,10 +72,10 @@ def block_away_step(
 
     Args:
         problem, blocks_per_step, order, average: as in ``randomized_block``.
-        step_size: ``LineSearch()`` gives each block its best step after those before it. It is
-            the default for EV charging, SVMs and other quadratics with B <= 64, and else
-            ``Backtracking()`` is. The paper's is ``ShortStep()``. With exact gradients, none of the
-            three ever raises the objective.
+        step_size: ``LineSearch()`` gives each block its best step after those before it, or on an
+            accelerator finds over 64 steps at once. It is the default for EV charging, SVMs and
+            other quadratics with B <= 64, and else ``Backtracking()`` is. The paper's is
+            ``ShortStep()``. With exact gradients, none of the three ever raises the objective.
         gradient: ``fw.gradients.Sampled``, which draws rows of a finite sum, or entries of an
             SVM's weights. The paper's is ``Sampled(fw.batch_sizes.Saturating(), replace=False)``.
         cache: skip the oracle while the blocks' stored atoms offer a quarter of the gap that it
