@@ -32,8 +32,10 @@ _FEWEST, _MOST = 16, 256  # Instances: enough to vectorise, and few to wait for 
 WIDE_BYTES = 256 << 20  # Of a piece of wide work: it fills any accelerator, and fits in any.
 
 _NARROW, _WIDE = "narrow", "wide"
+if (_asked := os.environ.get("JAXFW_SCHEDULE") or None) not in (None, _WIDE):
+    raise ValueError(f"JAXFW_SCHEDULE is {_asked!r}. Set it to {_WIDE!r}, or unset it.")
 # The schedule, where it is known while tracing. JAX keeps the traces of each value apart.
-_known = jax.make_user_context(_WIDE if os.environ.get("JAXFW_SCHEDULE") == _WIDE else None)
+_known = jax.make_user_context(_asked)
 
 
 def as_on_accelerator() -> AbstractContextManager[None]:

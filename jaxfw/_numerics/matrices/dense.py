@@ -47,18 +47,20 @@ class Dense(Matrix):
     def column_squares(self, weights: Array) -> Array:
         n, p = self.shape
         height = max(8, _BLOCK_BYTES // (p * weights.dtype.itemsize))
-        if n <= height or trees.may_be_sharded():
+        if n <= height:
             return matmul(weights, self.array**2)
 
         def add_block(block: Array, sums: Array) -> Array:  # The squares are never stored whole.
             _, unseen, (rows, own) = _block((self.array, weights.T), block, height)
             return sums + matmul(jnp.where(unseen[:, None], own, 0).T, rows**2)
 
-        zeros = jnp.zeros((len(weights), p), weights.dtype)
-        return by_platform(
-            lambda: lax.fori_loop(0, -(-n // height), add_block, zeros),
-            lambda: jnp.sum(weights[:, :, None] * self.array[None] ** 2, axis=1),
-        )
+        def narrow() -> Array:
+            if trees.may_be_sharded():
+                return matmul(weights, self.array**2)
+            zeros = jnp.zeros((len(weights), p), weights.dtype)
+            return lax.fori_loop(0, -(-n // height), add_block, zeros)
+
+        return by_platform(narrow, lambda: jnp.sum(weights[..., None] * self.array[None] ** 2, 1))
 
     def diagonal(self) -> Array:
         return jnp.diagonal(self.array)
