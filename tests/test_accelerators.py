@@ -105,6 +105,28 @@ def test_a_program_that_is_exported_from_a_cpu_is_the_accelerators(name):
     assert exported[2] < on_cpu[2] or exported[1]
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("method", [None, fw.vrpsg, fw.pairwise])
+def test_both_schedules_of_a_large_problem_have_the_same_types(method, dtype):
+    """Under jit both are traced, also for a CPU, and most differ only on large arrays."""
+
+    def solved(objective):
+        problem = fw.Problem(objective, fw.sets.L1Ball(objective.dimension, 1))
+        return fw.solve(method(problem) if method else problem).x
+
+    def of_dense(A, y):
+        return solved(fw.objectives.logistic(A, y, intercept=dtype is np.float32))
+
+    words = scipy.sparse.random_array((6000, 70_000), density=1e-4, rng=0, dtype=dtype)
+    found = [jax.eval_shape(solved, fw.objectives.least_squares(words, np.ones(6000, dtype)))]
+    for n, p in [(10**6, 30), (9000, 9000)]:
+        found.append(
+            jax.eval_shape(of_dense, *(jax.ShapeDtypeStruct(u, dtype) for u in [(n, p), (n,)]))
+        )
+    assert [(u.shape, u.dtype) for u in found] == [((p,), dtype) for p in (70_000, 30, 9000)]
+
+
 def test_the_automatic_choice_follows_the_datas_device(monkeypatch):
     problem = PROBLEMS["fleet"]()
     assert "blocks_per_step=64," in repr(fw.choose_method(problem))

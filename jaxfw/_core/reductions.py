@@ -45,10 +45,12 @@ def reduce_together(
 
     if arrays[0].ndim > 1 or len(arrays[0]) <= LONG or may_be_sharded():
         return tuple(lax.reduce(arrays, starts, merge, (arrays[0].ndim - 1,)))
-    return by_platform(
-        lambda: folded(arrays),
-        lambda: (*map(jnp.sum, sums), *map(jnp.min, least), *map(jnp.max, most)),
-    )
+
+    def plain() -> tuple[Array, ...]:
+        totals = (jnp.sum(u, dtype=u.dtype) for u in sums)
+        return (*totals, *map(jnp.min, least), *map(jnp.max, most))
+
+    return by_platform(lambda: folded(arrays), plain)
 
 
 def dot_and_size(a: Tree, b: Tree) -> tuple[Array, Array]:

@@ -71,6 +71,7 @@ def test_the_callers_arrays_are_neither_changed_nor_watched():
     assert objective(np.ones(64)) == 0.5
 
 
+@pytest.mark.usefixtures("on_each_platform")
 def test_sparse_data_stays_sparse():
     size = 300_000  # Dense, it would be 720 GB.
     b = np.zeros(size)
@@ -198,6 +199,7 @@ def test_the_packed_argmin_is_exact(dtype, n):
     assert np.array_equal(jax.vmap(reductions.least)(rows), rows.min(axis=1))
 
 
+@pytest.mark.usefixtures("on_each_platform")
 @pytest.mark.parametrize("n", [4097, 70_003])
 def test_long_reductions_miss_no_entry(n):
     for place in (0, n // 2, n - 1):
