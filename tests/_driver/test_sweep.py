@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from benchmarks import large_sweep, sweep
+from benchmarks.accelerators import rounding
 from tests import references as ref
 
 WAYS = [("float32", False), ("float32", True), ("float64", False)]
@@ -48,18 +49,18 @@ def test_nor_with_optimised_code(name, objective, dtype, traced):
 
 # Those whose programs differ most on an accelerator.
 WIDE = [
-    ("L1Ball", "logistic", "float32", True),
-    ("Simplex", "smooth", "float32", False),
-    ("Birkhoff", "quadratic", "float32", False),
-    ("Spectraplex", "least_squares", "float32", False),
+    ("L1Ball", "logistic", True, "tf32"),
+    ("Simplex", "smooth", False, "bfloat16"),
+    ("Birkhoff", "quadratic", False, "tf32"),
+    ("Spectraplex", "least_squares", False, "bfloat16"),
 ]
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("wide")
-@pytest.mark.parametrize(("name", "objective", "dtype", "traced"), WIDE)
-def test_nor_on_an_accelerators_schedule(name, objective, dtype, traced):
-    assert_sound(name, objective, dtype, traced)
+@pytest.mark.parametrize(("name", "objective", "traced", "kind"), WIDE)
+def test_nor_on_an_accelerators_schedule(name, objective, traced, kind):
+    with rounding.like(kind):
+        assert_sound(name, objective, "float32", traced)
 
 
 LARGE = [
