@@ -373,6 +373,7 @@ def test_a_zero_gradient_leaves_the_iterate_finite_and_still(method, tol, settin
 
 @pytest.mark.slow
 @every_method
+@pytest.mark.parametrize("on_each_platform", ["narrow"], indirect=True)  # Lowering chooses.
 def test_it_lowers_for_accelerators_in_float32_at_full_precision(method, tol, setting):
     A, b = setting.data
     objective = fw.objectives.logistic(A.astype(np.float32), b > 0)
