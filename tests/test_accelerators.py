@@ -219,6 +219,7 @@ def test_the_device_command_sees_a_wrong_answer_and_fills_its_table(monkeypatch,
 
     name, solve = "l1 logistic, 2,000,000 × 100", fw.solve
     report = Report([name], 0.002)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # So that it is timed on a CPU too.
     with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):
         assert checks.CHECKS["pivoting, ball"]()
         with jax.numpy_dtype_promotion("standard"):
@@ -228,6 +229,7 @@ def test_the_device_command_sees_a_wrong_answer_and_fills_its_table(monkeypatch,
     report.print()
     row = capsys.readouterr().out.splitlines()[-1]
     assert not report.failures and "GB/s" in row and "not run" not in row and "short" not in row
+    assert row.count("| × ") == 3
 
 
 @pytest.mark.slow
