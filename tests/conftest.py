@@ -56,6 +56,7 @@ def wide():
 def on_each_platform(request):
     if request.param == "wide":
         request.getfixturevalue("wide")
+    return request.param
 
 
 @pytest.hookimpl(wrapper=True)

@@ -302,7 +302,9 @@ def test_float32_stays_float32(method, tol, setting):
 @pytest.mark.slow
 @every_method
 @pytest.mark.parametrize("rough", [1e-2, None])
-def test_vmap_equals_a_loop_and_one_bad_instance_fails_alone(method, tol, setting, rough):
+def test_vmap_equals_a_loop_and_one_bad_instance_fails_alone(
+    method, tol, setting, rough, on_each_platform
+):
     """On a quadratic an exact step leaves two atoms tied, and rounding picks between them."""
     A, b = setting.data
     sizes = np.array([0.3, 1.5, 4.0, -1.0, 1.0, 1.0])
@@ -326,7 +328,7 @@ def test_vmap_equals_a_loop_and_one_bad_instance_fails_alone(method, tol, settin
         single = run(sizes[i], targets[i], starts[i])
         assert batch.status[i] == single.status and (batch.steps[i] == single.steps or not rough)
         # Inside the ball its rough inner solves turn on rounding: so does a change of 1e-15 in b.
-        is_touchy = method is along_a_path and rough and i == 2
+        is_touchy = on_each_platform == "wide" and method is along_a_path and rough and i == 2
         assert_allclose(batch.x[i], single.x, atol=1e-4 if is_touchy else 1e-8)
 
 
