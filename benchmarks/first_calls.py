@@ -53,11 +53,8 @@ def serve(name: str, scale: float) -> None:
 @contextlib.contextmanager
 def _in_checkout(folder: pathlib.Path, name: str, scale: float) -> Iterator[Callable[[], float]]:
     """A function that times one call of these benchmarks on that folder's jaxfw."""
-    here = pathlib.Path(__file__).resolve().parents[1]
-    paths = [str(folder), str(here)]
-    code = (
-        f"import sys; sys.path[:0] = {paths}; import jaxfw; sys.path[:2] = {paths[::-1]}\n"
-        f"from benchmarks.first_calls import serve; serve({name!r}, {scale})"
+    code = measure.with_jaxfw_from(
+        folder, f"from benchmarks.first_calls import serve; serve({name!r}, {scale})"
     )
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-c", code], text=True, **pipes) as process:

@@ -115,6 +115,12 @@ def in_new_process(function: Callable[..., Any], *args: Any) -> Any:
         return pool.submit(function, *args).result()
 
 
+def with_jaxfw_from(folder: pathlib.Path, code: str) -> str:
+    """A program that runs ``code`` with these benchmarks, and with that folder's jaxfw."""
+    paths = [str(folder), str(pathlib.Path(__file__).resolve().parents[1])]
+    return f"import sys; sys.path[:0] = {paths}; import jaxfw; sys.path[:2] = {paths[::-1]}\n{code}"
+
+
 def peak_bytes() -> float:
     """The most memory that this process has held. Windows does not say."""
     if sys.platform == "linux":  # There, getrusage also counts the parent's peak.

@@ -16,6 +16,7 @@ import jax
 import numpy as np
 
 import jaxfw as fw
+from benchmarks import measure
 from benchmarks.accelerators import workloads
 
 DEVICES = {"cuda": "H100", "tpu": "TPU v5e"}
@@ -62,12 +63,10 @@ def compiled(platform: str, program: str, folder: pathlib.Path | None = None) ->
 
     ``program`` is an expression in the names of ``workloads``, such as ``"dense(9000, 40)"``.
     """
-    paths = [str(folder or pathlib.Path(fw.__file__).parents[1])]
-    paths.append(str(pathlib.Path(__file__).resolve().parents[2]))
-    code = (
-        f"import sys; sys.path[:0] = {paths}; import jaxfw; sys.path[:2] = {paths[::-1]}\n"
+    code = measure.with_jaxfw_from(
+        folder or pathlib.Path(fw.__file__).parents[1],
         "from benchmarks.accelerators import compilers, workloads\n"
-        f"compilers.report({platform!r}, workloads.{program}, {folder is not None})"
+        f"compilers.report({platform!r}, workloads.{program}, {folder is not None})",
     )
     own = {k: u for k, u in os.environ.items() if not k.startswith(("JAX_", "XLA_", "JAXFW_SCH"))}
     command = [str(interpreter(platform)), "-c", code]
