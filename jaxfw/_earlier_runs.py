@@ -23,6 +23,7 @@ _ONCE_AUTOMATIC: tuple[Any, ...] = (
     pivoting,
     functools.partial(pairwise, active_set=False),
     functools.partial(block_pairwise, order="shuffled", active_set=False),
+    functools.partial(block_pairwise, order="shuffled", active_set=False, accelerate=True),
 )
 
 

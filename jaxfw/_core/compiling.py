@@ -52,8 +52,10 @@ class Jitted:
         function: Callable[..., Any],
         static_argnums: tuple[int, ...] = (),
         tuning: devices.Tuning | None = None,
+        donate_argnums: tuple[int, ...] = (),
     ) -> None:
         self._function, self._static, self._tuning = function, static_argnums, tuning
+        self._donated = donate_argnums
 
     def __call__(self, *args: Any, **named: Any) -> Any:
         return self._used(self._key(args, named), lambda jitted: jitted(*args, **named))
@@ -62,7 +64,9 @@ class Jitted:
         """The memory that one device needs for a call, beyond the arguments."""
         program = self._used(self._key(args, {}), lambda jitted: jitted.lower(*args).compile())
         sizes = program.memory_analysis()
-        return 0 if sizes is None else sizes.temp_size_in_bytes + sizes.output_size_in_bytes
+        if sizes is None:
+            return 0
+        return sizes.temp_size_in_bytes + sizes.output_size_in_bytes - sizes.alias_size_in_bytes
 
     def _used(self, key: _Key, use: Callable[[Any], Any]) -> Any:
         try:
@@ -80,7 +84,7 @@ class Jitted:
         dynamic = [u for place, u in enumerate(args) if place not in self._static]
         leaves, structure = jax.tree.flatten((dynamic, named))
         shapes = tuple([(getattr(u, "shape", ()), getattr(u, "dtype", None)) for u in leaves])
-        choices = (self._function, self._tuning, *(args[i] for i in self._static))
+        choices = (self._function, self._tuning, self._donated, *(args[i] for i in self._static))
         platform = scheduling.platform_of(leaves) if devices.is_outermost() else None
         return _Key(platform, (structure, shapes, *choices))
 
@@ -96,7 +100,7 @@ class Jitted:
                     kept.pop(next(iter(kept))).clear_cache()
                 options = self._options(key) if is_tuned else None
                 own = _for_platform(at_full_precision(self._function), key.platform)
-                found = jax.jit(own, static_argnums=self._static, compiler_options=options)
+                found = jax.jit(own, static_argnums=self._static, donate_argnums=self._donated, compiler_options=options)
             kept[key] = found
         return found
 

@@ -18,7 +18,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 from jax.interpreters import mlir
 
-from jaxfw._core import jaxprs
+from jaxfw._core import cells, jaxprs
 from jaxfw._core.layouts import Layout
 
 Flat = Callable[..., Sequence[Array]]
@@ -30,9 +30,12 @@ _MOST_REDUCED = 4095  # Entries. XLA hands a longer sum to a library, which a ke
 _MOST_MULTIPLIED = 1 << 19  # Terms of a matrix product, beyond which that library is far faster.
 _MOST_ENTRIES = 1 << 20  # Of an array. A larger one gains more from a second core.
 
-# What a kernel takes as it is: calls, operations on entries, layouts, and searches.
+_FEW_ENTRIES = 4095  # Of an array whose cells XLA would not read on a second core.
+
+_CALLS = frozenset(["closed_call", "cond", "eval_jaxpr", "jit", "scan", "while"])
+# What else a kernel takes as it is: more calls, operations on entries, layouts, and searches.
 _KNOWN = """
-    closed_call cond custom_jvp_call custom_vjp_call custom_vmap_call eval_jaxpr jit scan while
+    custom_jvp_call custom_vjp_call custom_vmap_call
 
     abs add add_any and atan2 bitcast_convert_type ceil clamp clz convert_element_type copy cos div
     eq erf exp exp2 expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne
@@ -44,7 +47,7 @@ _KNOWN = """
 
     argmax argmin
 """
-_ALWAYS = frozenset(_KNOWN.split())
+_ALWAYS = _CALLS.union(_KNOWN.split())
 _SHORT_ONLY = frozenset({"reduce", "cumsum", "cummax", "cummin"})
 _MERGES: dict[str, Any] = {
     "reduce_sum": lax.add,
@@ -80,7 +83,7 @@ def as_one_kernel(function: Flat) -> Flat:
             # An argument that nothing reads would end the process, so the test reads them all.
             always = sum(map(first_entry, given)) != never
             blank = jax.eval_shape(traced := jax.jit(function), *own)
-            return lax.cond(always, traced, lambda *_: list(map(jnp.zeros_like, blank)), *own)
+            return lax.cond(always, traced, functools.partial(_never_run, blank), *own)
 
         # The barrier keeps XLA from copying constants in, which would leave their arguments unread.
         given = lax.optimization_barrier([jnp.int32(-1), *(u for u in arrays if u.size)])
@@ -88,6 +91,12 @@ def as_one_kernel(function: Flat) -> Flat:
         return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
 
     return marked
+
+
+def _never_run(blank: Sequence[Any], *arrays: Array) -> list[Array]:
+    """The other branch. XLA updates an array in place only if this hands it on too."""
+    large = {(u.shape, u.dtype): u for u in arrays if u.size > _MOST_ENTRIES}
+    return [large.pop((u.shape, u.dtype), jnp.zeros_like(u)) for u in blank]
 
 
 def fitted(jaxpr: Any, nested: Callable[[Any], Flat | None]) -> Any:
@@ -123,8 +132,10 @@ def _replacement(equation: Any) -> Flat | None:
     name, avals = equation.primitive.name, [u.aval for u in (*equation.invars, *equation.outvars)]
     for aval in avals:
         is_known = str(getattr(aval, "dtype", None)) in _DTYPES and isinstance(aval.size, int)
-        if not is_known or aval.size > _MOST_ENTRIES:
+        if not is_known or (aval.size > _MOST_ENTRIES and name not in _CALLS):
             raise UnfitError(f"{name} has a {aval}")
+    if name == "jit" and equation.params["name"] in cells.NAMES:
+        return _apart(equation.params["jaxpr"], avals[0].size)
     if name in _ALWAYS or (name == "reduce" and len(equation.outvars) > 1):
         return None
     if name in _MERGES and 0 < avals[0].size <= _MOST_REDUCED * avals[1].size:
@@ -135,6 +146,17 @@ def _replacement(equation: Any) -> Flat | None:
         left, right, result = (aval.shape for aval in avals)
         return _product(left, right, result, equation.params["dimension_numbers"])
     raise UnfitError(f"{name} of {avals[0]}")
+
+
+def _apart(access: Any, size: int) -> Flat:
+    """From jax 0.12 XLA makes no kernel of a loop with independent reads of large arrays.
+
+    It counts the whole array's size, but does not compare operations in different calls.
+    """
+    call = core.jaxpr_as_fun(access)
+    if not _FALLS_BACK or size <= _FEW_ENTRIES:
+        return call
+    return lambda *arrays: set_xla_metadata(jax.jit(call)(*arrays), inlineable="false")
 
 
 def _reduced(array: Array, kind: str, axes: tuple[int, ...]) -> Array:

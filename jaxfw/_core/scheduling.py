@@ -117,6 +117,16 @@ def scheduled(
     return jax.tree.unflatten(structure, _scheduled.bind(*arrays, levels=(), **options))
 
 
+def in_sequence(scalar: Callable[[], Tree], wide: Callable[[], Tree]) -> Tree:
+    """``by_platform`` for ``scheduled`` scalar loops, which a CPU takes only if it makes kernels."""
+    may_be_plain = trees.may_be_sharded() or not _makes_kernels()
+    return (scheduled if may_be_plain else by_platform)(scalar, wide)
+
+
+def _makes_kernels() -> bool:
+    return os.environ.get("JAXFW_ONE_KERNEL") != "0"
+
+
 def _plain(*arrays: Array, wide: Any, levels: Levels, **_: Any) -> Sequence[Array]:
     return over(wide, levels, at_once)(*arrays)
 
@@ -167,7 +177,7 @@ def _lower_for_cpu(context: Any, *arrays: Any, **options: Any) -> Any:
     mesh = getattr(axes, "mesh", None)
     is_manual = mesh is not None and set(mesh.axis_names) <= set(axes.manual_axes)
     is_alone = is_manual or getattr(axes, "num_devices", None) == 1
-    schedule = _on_one_cpu if is_alone and os.environ.get("JAXFW_ONE_KERNEL") != "0" else _plain
+    schedule = _on_one_cpu if is_alone and _makes_kernels() else _plain
     name = "wide" if schedule is _plain else "jaxpr"
     options[name] = precision.jaxpr_for_cpu(_narrow_branches(options[name]))
     return mlir.lower_fun(schedule)(context, *arrays, **options)

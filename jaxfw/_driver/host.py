@@ -7,8 +7,10 @@ heard. What a run seldom needs is compiled there, when it does.
 import contextlib
 import dataclasses
 import functools
+import signal
+import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -74,8 +76,9 @@ class HostLoop:
                 while True:
                     until = min(steps + min(length, self.schedule.steps_left(run.state)), NEVER)
                     may_grow = self.solver.storage.next_capacity(run.state) is not None
-                    last_check = run.check.steps
-                    run, seconds = self._timed(run, Pause(until, checks, may_grow))
+                    last_check = None if self.callback is None else int(run.check.steps)
+                    with _interrupts_held() if _is_donated(run) else contextlib.nullcontext():
+                        run, seconds = self._timed(run, Pause(until, checks, may_grow))
                     status, steps = (np.asarray(u).item() for u in (run.check.status, run.steps))
                     stop = self._report(run, bar, last_check)
                     if (changed := self._changed(run, status, may_grow)) is not None:
@@ -94,8 +97,9 @@ class HostLoop:
                         length = int(length * min(_GROWTH, _CHUNK_SECONDS / seconds))
                         length = max(1, min(length, steps // 4) if run.check.recorder else length)
         except KeyboardInterrupt:
-            certify = functools.partial(self._cut_short, run, Status.STOPPED)
-            raise Interrupted(run.state.for_user(), certify) from None
+            raise Interrupted(
+                run.state.for_user(), lambda: self._cut_short(_kept(run), Status.STOPPED)
+            ) from None
 
     def _first_length(self, run: Run) -> int:
         if run.check.recorder:
@@ -104,13 +108,13 @@ class HostLoop:
         fitting = _FIRST_BYTES // max(_step_bytes(self.solver, budget, run.state), 1)
         return max(1, min(fitting, budget.first_chunk(run.state)))
 
-    def _report(self, run: Run, bar: Any, last_check: Array) -> bool:
+    def _report(self, run: Run, bar: Any, last_check: int | None) -> bool:
         """Tell the bar and the callback. Returns whether that wants to stop."""
         if bar is not None:
             self._draw(bar, run)
-        if self.callback is None or int(run.check.steps) == int(last_check):
+        if self.callback is None or int(run.check.steps) == last_check:
             return False
-        return bool(self.callback(self._result(run)))
+        return bool(self.callback(self._result(_kept(run))))
 
     def _changed(self, run: Run, status: int, may_grow: bool) -> Run | None:
         """The run with a larger capacity or another method, if it needs either."""
@@ -125,7 +129,8 @@ class HostLoop:
 
     def _advance(self, run: Run, limits: Limits, pause: Pause) -> Run:
         solver = self.solver
-        advance = compiling.Jitted(loop.advance, (), tuning := tuning_for(solver, run.state))
+        tuning = tuning_for(solver, run.state)
+        advance = compiling.Jitted(loop.advance, (), tuning, (1,) if _is_donated(run) else ())
         steps, checks = np.int32(pause.steps), np.int32(pause.checks)
         # A history's times must not count a later compilation.
         quick = limits if run.check.recorder else limits.replace(rule=limits.rule.hasty())
@@ -188,6 +193,33 @@ class HostLoop:
         )
         bar.n = 1.0 if gap <= goal else max(bar.n, share)
         bar.update(0)
+
+
+def _is_donated(run: Run) -> bool:
+    """Whether a chunk writes over the run that it is given."""
+    return run.check.x is None
+
+
+def _kept(run: Run) -> Run:
+    """The run, or a copy if a user and a later chunk cannot share it."""
+    return jax.device_put(run, may_alias=False) if _is_donated(run) else run
+
+
+@contextlib.contextmanager
+def _interrupts_held() -> Iterator[None]:
+    """Ctrl-C waits for the end, since until then neither the old state nor the new one is at hand."""
+    usual = signal.getsignal(signal.SIGINT)
+    if not callable(usual) or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    held: list[Any] = []
+    signal.signal(signal.SIGINT, lambda *given: held.append(given))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, usual)
+    if held:
+        usual(*held[0])
 
 
 def tuning_for(solver: Solver, state: State | None = None) -> devices.Tuning:

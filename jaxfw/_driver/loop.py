@@ -23,7 +23,7 @@ class Check(Node):
 
     steps: Array  # In this call. Negative before the first.
     status: Array
-    x: Tree
+    x: Tree  # None for a solver that works in place.
     rule_memory: Array
     value: Array
     gap: Array  # With free variables, the modified gap.
@@ -67,7 +67,7 @@ def first_run(solver: Solver, state: State, history_size: int) -> Run:
     check = Check(
         steps=before,
         status=running,
-        x=state.x,
+        x=None if solver.budget.works_in_place else state.x,
         intercept=unknown if solver.problem.objective.traits.fits_intercept else None,
         progress=Progress(unknown, unknown, zero, zero),
         is_full=np.asarray(False),  # type: ignore[arg-type]
@@ -154,6 +154,8 @@ def advance(
         return running & has_room & (checks < pause.checks) & before_pause(run.steps)
 
     run, _ = lax.while_loop(goes_on, stretch, (run, jnp.int32(0)))
+    if run.check.x is None:
+        return run
     # A warm start can then go on from the last finite point.
     x = trees.where(run.check.status == int(Status.NON_FINITE), run.check.x, run.state.x)
     return run.replace(state=run.state.replace(x=x))
@@ -204,7 +206,7 @@ def _check(
     )
     converged, gap, tolerance, rule_memory, is_open = limits.rule.judge(evidence)
     measures = {
-        "x": x,
+        "x": None if last.x is None else x,
         "value": value,
         "gap": gap,
         "stationarity": jnp.where(sound, solver.stationarity(x, local.replace(gap=gap)), jnp.inf),
@@ -227,7 +229,7 @@ def _check(
         progress=progress,
         is_full=storage.is_full(state),
         recorder=last.recorder and last.recorder.record(state.steps, state.passes, value, gap),
-        **trees.where(finite | (last.steps < 0), measures, before),
+        **trees.where(finite | (last.steps < 0) | (last.x is None), measures, before),
     )
     if is_open is None:
         return check
@@ -243,7 +245,7 @@ def decide(solver: Solver, run: Run, limits: Limits) -> Check:
 def result_of(solver: Solver, run: Run, history: History | None) -> Result:
     check = run.check
     return Result(
-        check.x,
+        solver.solution(run.state) if check.x is None else check.x,
         check.value,
         jnp.full_like(check.gap, jnp.inf) if solver.problem.domain.traits.has_free else check.gap,
         check.stationarity,

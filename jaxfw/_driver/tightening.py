@@ -33,7 +33,8 @@ def _solve(problem: Problem, x: Tree) -> tuple[Tree, Array]:
         state = base.begin(solver, x, None, capacity)
         steps = jnp.asarray(_PATIENCES * solver.budget.patience(state), jnp.int32)
         limits = Limits(rule_for(trees.dtype_of(x), 0, 0), steps, jnp.int32(NEVER))
-        check = loop.advance(solver, loop.first_run(solver, state, 0), None, limits, None).check
-        return check.x, check.stationarity
+        done = loop.advance(solver, loop.first_run(solver, state, 0), None, limits, None)
+        result = loop.result_of(solver, done, None)
+        return result.x, result.stationarity
 
     return automatic.first_schedule(problem).on_each_platform(run)

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxfw._core import Tree, reductions, trees
+from jaxfw._core.cells import read_cell
 from jaxfw._numerics.curvature import Curvature
 from jaxfw.objectives.abilities import Traits
 from jaxfw.objectives.base import Evaluation, OnBlocks, WithImage
@@ -14,13 +16,21 @@ from jaxfw.sets.stacks import Blocks
 
 
 class OfTotals(WithImage):
-    """``Σ φⱼ(Σᵢ xᵢⱼ)`` for convex φⱼ. The image is the totals, and all rows share one gradient."""
+    """``Σ φⱼ(Σᵢ xᵢⱼ)`` for convex φⱼ that never fall. Each field has an entry for every j.
+
+    The image is the totals, and all rows share one gradient.
+    """
 
     traits = Traits(is_builtin=True)
 
     def terms(self, totals: Array) -> tuple[Array, Array, Array]:
         """Each φⱼ, and its first and second derivatives."""
         raise NotImplementedError
+
+    def slopes(self, entry: Array | None, totals: Array) -> tuple[Array, Array]:
+        """The two derivatives of one φⱼ at its total, or with None of all."""
+        own = self if entry is None else jax.tree.map(lambda u: read_cell(u, entry), self)
+        return own.terms(totals)[1:]
 
     def image(self, x: Array) -> Array:
         return reductions.sum_rows(x)

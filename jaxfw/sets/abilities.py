@@ -75,6 +75,28 @@ class Faces(NamedTuple):
     take_step: Callable[[Tree, Tree, Array], Tree]
 
 
+class Visits(NamedTuple):
+    """What the turns of some blocks change."""
+
+    x: Array  #: (blocks, n)
+    totals: Array  #: (n,) the sum of its rows.
+    atoms: Any  #: Each block's last one.
+    gaps: Array  #: (blocks,) as of its last turn.
+
+
+class Turns(NamedTuple):
+    """Sequential routines for a CPU, where all blocks see one gradient that is nowhere negative.
+
+    Attributes:
+        gap: ``(x, g, atoms)`` to the Frank-Wolfe gap. Its oracle goes on from the atoms.
+        take: ``(visits, slopes, first, count)`` to the visits after ``count`` blocks have moved in
+            turn. ``slopes`` is that of ``OfTotals``.
+    """
+
+    gap: Callable[[Array, Array, Any], Array]
+    take: Callable[[Visits, Callable[..., tuple[Array, Array]], Array, int], Visits]
+
+
 class NewtonFaces(NamedTuple):
     """Steps along all edges of a face at once, for a set whose atoms are bases of its faces.
 
@@ -83,11 +105,13 @@ class NewtonFaces(NamedTuple):
             its curvature under the Hessian's ``diagonal``, and the gap to the atom.
         feasible_change: ``(x, wanted, atom)`` to a change near ``wanted`` that stays in the set.
         take_step: as in ``Faces``.
+        turns: for a set of blocks, if it has them.
     """
 
     direction: Callable[[Tree, Tree, Tree, Any], tuple[Tree, Array]]
     feasible_change: Callable[[Tree, Tree, Any], Tree]
     take_step: Callable[[Tree, Tree, Array], Tree]
+    turns: Turns | None = None
 
 
 class ModelStep(NamedTuple):

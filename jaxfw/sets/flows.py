@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfw._core import DType, Numbers, Scalar, control, inputs, memory, trees
+from jaxfw._core import DType, Numbers, Scalar, control, inputs, memory, static, trees
 from jaxfw._core.reductions import any_of, reduce_together
-from jaxfw._core.scheduling import map_rows
+from jaxfw._core.scheduling import map_rows, scheduled
+from jaxfw._numerics.label_correcting import tree_flows
 from jaxfw._numerics.shortest_paths import Forest, Graph, along, at, path_costs, shortest_tree
-from jaxfw.sets import networks
-from jaxfw.sets.abilities import NewtonFaces, Traits
+from jaxfw.sets import flow_turns, networks
+from jaxfw.sets.abilities import NewtonFaces, Traits, Turns
 from jaxfw.sets.base import AtomicSet, as_point, slack
 from jaxfw.sets.stacks import Blocks
 
@@ -31,6 +32,7 @@ class OriginFlows(AtomicSet):
     origin: Array
     needs: Array  # (nodes,)
     first_tree: Array
+    zones: int = static()  # Only so many first nodes need anything.
 
     traits = Traits(scatters=True)
 
@@ -72,7 +74,10 @@ class OriginFlows(AtomicSet):
         return jnp.where(self.graph.holds(tree), at(through, self.graph.heads), others)
 
     def expand(self, atom: Array) -> Array:
-        return self.on_tree(atom, Forest.of(self.graph, atom).subtree_sums(self.needs))
+        return scheduled(
+            lambda: tree_flows(self.graph, atom, self.needs[: self.zones]),
+            lambda: self.on_tree(atom, Forest.of(self.graph, atom).subtree_sums(self.needs)),
+        )
 
     def sent(self, flows: Array) -> Array:
         """What leaves each node, less what arrives."""
@@ -270,11 +275,13 @@ class Flows(Blocks, AtomicSet):
         graph, origin = self.graph, jnp.minimum(index, self.count - 1).astype(jnp.int32)
         demand, tree = trees.row((self.demand, self.first_trees), origin)
         needs = jnp.where(lax.iota(jnp.int32, self.count) == origin, 0, demand)
-        is_open = (self.is_thru | (graph.tails == origin)) & (graph.heads != origin)
-        is_open = is_open if self.is_closed is None else is_open & ~self.is_closed
-        return OriginFlows(
-            graph, is_open, origin, jnp.pad(needs, (0, graph.nodes - self.count)), tree
-        )
+        needs = jnp.pad(needs, (0, graph.nodes - self.count))
+        return OriginFlows(graph, self.open_links(origin), origin, needs, tree, self.count)
+
+    def open_links(self, origin: Array) -> Array:
+        """(links,) which of them an origin's routes may take."""
+        is_open = (self.is_thru | (self.graph.tails == origin)) & (self.graph.heads != origin)
+        return is_open if self.is_closed is None else is_open & ~self.is_closed
 
     def take_all(self, x: Array) -> Array:
         return x
@@ -308,7 +315,9 @@ class Flows(Blocks, AtomicSet):
             return changes, jnp.sum(gaps)
 
         feasible_change = functools.partial(self.map_all, OriginFlows._feasible_change)
-        return NewtonFaces(direction, feasible_change, _take_step)
+        routines = (flow_turns.gap, flow_turns.take_turns)
+        turns = Turns(*(functools.partial(own, self) for own in routines))
+        return NewtonFaces(direction, feasible_change, _take_step, turns)
 
     def zone_costs(self, costs: Array) -> Array:
         """(zones, zones): the cost of the cheapest route, which is infinite where there is none."""

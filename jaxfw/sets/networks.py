@@ -8,6 +8,9 @@ import numpy as np
 from jaxfw._core import Numbers, inputs, trees
 
 
+_AT_ONCE = 1 << 20  # Distances that SciPy returns from a call. It holds 12 bytes for each.
+
+
 @dataclasses.dataclass(frozen=True)
 class Network:
     """Nodes are numbered without gaps, and the zones keep their numbers."""
@@ -57,14 +60,17 @@ class Network:
             return np.full((self.zones, self.nodes + 1), links, np.int32)
         ends = ends[0].astype(np.int32), ends[1].astype(np.int32)
         graph = sparse.csr_array((lengths[chosen] + np.finfo(float).tiny, ends), (size, size))
-        _, parents = sparse.csgraph.dijkstra(
-            graph, indices=np.arange(self.nodes, size), return_predecessors=True
-        )
-        parents = parents[:, : self.nodes].astype(np.int64)
-        np.fill_diagonal(parents, -1)
-        places = np.searchsorted(pairs, size * parents + np.arange(self.nodes))
-        found = np.where(parents < 0, links, chosen[places]).astype(np.int32)
-        return np.pad(found, ((0, 0), (0, 1)), constant_values=links)
+        tails, heads = ends[0], ends[1].astype(np.intp)
+        found = np.full((self.zones, self.nodes + 1), links, np.int32)
+        for zones in np.array_split(np.arange(self.zones), -(-self.zones * size // _AT_ONCE)):
+            options = {"indices": self.nodes + zones, "return_predecessors": True}
+            for zone, parents in zip(
+                zones, sparse.csgraph.dijkstra(graph, **options)[1], strict=True
+            ):
+                held = np.flatnonzero(parents.take(heads) == tails)
+                found[zone, heads.take(held)] = chosen.take(held)
+        np.fill_diagonal(found, links)
+        return found
 
     def check_demand(self, demand: np.ndarray, routes: np.ndarray) -> None:
         def refuse(wrong: np.ndarray, fault: str) -> None:

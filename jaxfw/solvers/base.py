@@ -47,6 +47,8 @@ class Budget(Generic[StateT]):
     scatters: bool = False  # Whether writing to scattered places is much of a step.
     is_brief: bool = False  # Whether a whole run does little arithmetic, however it goes.
     batches_well: bool = True  # Whether instances under vmap gain from stepping together.
+    # Whether x is so large that no copy is kept. Its steps must then never leave it not finite.
+    works_in_place: bool = False
 
 
 class Solver(Node, Generic[StateT]):

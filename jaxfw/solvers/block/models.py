@@ -10,13 +10,14 @@ from jax import Array, lax
 
 from jaxfw import gradients, step_sizes
 from jaxfw._core import Tree, compiling, trees
-from jaxfw._core.scheduling import by_platform
+from jaxfw._core.scheduling import by_platform, in_sequence
 from jaxfw._parts.sampling import Batch, UpToAllRows
 from jaxfw.gradients import Sampled
 from jaxfw.objectives import Objective
 from jaxfw.objectives.coupled import Coupled
 from jaxfw.objectives.totals import OfTotals
 from jaxfw.problem import Linearisation, Problem, gap_to
+from jaxfw.sets.base import Set
 from jaxfw.sets.stacks import Blocks
 from jaxfw.solvers.block.partition import Partition, PerGroup
 from jaxfw.solvers.block.state import BlockState
@@ -29,6 +30,8 @@ _COUPLED_BLOCKS = 64
 _WIDE_COUPLED_BLOCKS, _WIDE_AGGREGATE = 16, 512
 _SUMMED_BLOCKS, _SUMMED_STEPS = 4, 6  # More blocks at once cost more passes than they save.
 _FINE_BLOCKS, _FINE_STEPS = 256, 16  # With fewer steps in a pass, the directions are stale.
+
+ENTRIES_IN_TURN = 1 << 25  # Of x in a step, which then takes under a second.
 
 _MOST_FINE_SWEPT = 2048
 _MOST_SWEPT = 64  # Beyond so many blocks, their Hessian costs more than it saves.
@@ -107,6 +110,11 @@ class BlockModel:
     @property
     def gains_from_acceleration(self) -> bool:
         return False
+
+    @property
+    def blocks_in_turn(self) -> int | None:
+        """How many a step should take if they can take turns within it, and else None."""
+        return None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -213,12 +221,24 @@ class TotalsModel(BlockModel):
     reads_only_blocks = has_quick_steps = True
 
     def linearise(self, x: Tree, image: Tree = None, near: Tree = None) -> Linearisation:
-        """It leaves out the gradient, which would be as large as x."""
+        """It leaves out the gradient and the new atoms, which would be as large as x."""
         (group,), totals = Partition(self.problem.domain).groups, self.image(x)
         values, g, _ = self.objective.terms(totals)
         near = group.first_atom(x.dtype) if near is None else near
-        atoms, gaps = group.map_all(lambda block, own, atom: gap_to(block, own, g, atom), x, near)
-        return Linearisation(jnp.sum(values), None, totals, atoms, jnp.sum(gaps))
+
+        def of_block(block: Set, own: Array, atom: Tree) -> Array:
+            return gap_to(block, own, g, atom)[1]
+
+        faces: Any = group.face_geometry()
+        gap = in_sequence(
+            lambda: faces.turns.gap(x, g, near), lambda: jnp.sum(group.map_all(of_block, x, near))
+        )
+        return Linearisation(jnp.sum(values), None, totals, near, gap)
+
+    @property
+    def blocks_in_turn(self) -> int:
+        count, entries = self.problem.domain.shape
+        return -(-count // -(-count * entries // ENTRIES_IN_TURN))
 
     def default_blocks_per_step(self, gradient: Sampled | None) -> int:
         return max(1, min(_SUMMED_BLOCKS, Partition(self.problem.domain).count // _SUMMED_STEPS))

@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxfw._parts.sampling import shuffled
 
-ORDERS = ("uniform", "shuffled", "gap")
+ORDERS = ("uniform", "shuffled", "gap", "cyclic")
 _EVEN_SHARE = 0.2  # Of the visits, so that a block whose gap was once small is seen again.
 
 
@@ -15,6 +15,11 @@ def uniform(key: Array, size: int, count: int) -> Array:
     if size == 1:
         return jax.random.randint(key, (1,), 0, count, jnp.int32)
     return shuffled(key, jnp.arange(size, dtype=jnp.int32), count)
+
+
+def cyclic(position: Array, size: int, count: int) -> Array:
+    """The blocks of a pass's step, in their own order."""
+    return jnp.minimum(size * position + jnp.arange(size, dtype=jnp.int32), count)
 
 
 def plan(order: str, key: Array, gaps: Array, size: int) -> Array:

@@ -1,7 +1,6 @@
 """Block-coordinate Frank-Wolfe: each step moves B of the N blocks of a product."""
 
 import functools
-from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -92,18 +91,19 @@ class Block(Solver[BlockState]):
             accelerate=self.accelerates or self.extrapolates or None,
         )
 
-    def widened(self) -> Self:
+    def widened(self) -> "Block":
         """The same method with all blocks in each step, for a model that has a rule for that."""
-        return self.replace(
+        wide = self.replace(
             blocks_per_step=self.partition.count,
             step_size=self.model.wide_step_size(),
             narrow_blocks=self.blocks_per_step,
         )
+        return Block(**vars(wide))
 
     def _first_plan(self) -> Array | None:
         """A wide solver never draws another, so this one must do if a CPU goes on from there."""
         count, size = self.partition.count, self.narrow_blocks or self.blocks_per_step
-        if self.order == "uniform" or size == count:
+        if self.order in ("uniform", "cyclic") or size == count:
             return None
         return jnp.minimum(lax.iota(jnp.int32, -(-count // size) * size), count).reshape(-1, size)
 
@@ -171,7 +171,8 @@ class Block(Solver[BlockState]):
             step_memory=memory,
             oracle_steps=state.oracle_steps + asked.astype(jnp.int32),
         )
-        return self._reviewed(state.replace(passes=share * state.oracle_steps.astype(sizes.dtype)))
+        state = state.replace(passes=share * state.oracle_steps.astype(sizes.dtype))
+        return self.reviewed(self._renewed(state))
 
     def _choose(self, state: BlockState, key: Array) -> tuple[PerGroup, Array | None]:
         partition, size = self.partition, self.blocks_per_step
@@ -180,10 +181,12 @@ class Block(Solver[BlockState]):
         plan, strata = state.plan, partition.strata(size)
         sizes, counts = zip(*strata, strict=True)
         keys = [key] if len(strata) == 1 else list(jax.random.split(key, len(strata)))
-        if plan is None:
+        position = lax.rem(state.steps, jnp.int32(self.steps_per_pass))
+        if self.order == "cyclic":
+            chosen = list(map(functools.partial(orders.cyclic, position), sizes, counts))
+        elif plan is None:
             chosen = list(map(orders.uniform, keys, sizes, counts))
         else:
-            position = lax.rem(state.steps, jnp.int32(self.steps_per_pass))
 
             def draw(_: Array) -> Array:
                 outdated = state.review.likely_gap < state.review.gap
@@ -269,25 +272,14 @@ class Block(Solver[BlockState]):
         # The average reads the old x. Unless the new one depends on that, XLA copies all of it.
         return trees.where(size > 0, moved, x) if self.averages else moved, active
 
-    def _reviewed(self, state: BlockState) -> BlockState:
-        """At the end of a pass, do what takes O(N)."""
+    def _after(self, state: BlockState, passes: int) -> Array:
+        return lax.rem(state.steps, jnp.int32(passes * self.steps_per_pass)) == 0
+
+    def _renewed(self, state: BlockState) -> BlockState:
+        """At the end of some passes, do what reads all of x."""
         problem, per_pass = self.problem, self.steps_per_pass
-
-        def review(old: tuple[Review, Acceleration | None]) -> tuple[Review, Acceleration | None]:
-            last, acceleration = old
-            value = self.model.value(state, self.gradient)
-            value = last.value if value is None else value + problem.domain.penalty(state.x)
-            gap = jnp.sum(state.gaps)
-            held_back = jnp.where(self.storage.overflowed_blocks(state), state.gaps, 0)
-            likely = gap * jnp.where(2 * gap < last.gap, 2 * gap / last.gap, 1)
-            acceleration = acceleration and acceleration.judged(value, state.steps, state.scale)
-            return Review(value, gap, likely, jnp.sum(held_back) > gap / 2), acceleration
-
-        def after(passes: int) -> Array:
-            return lax.rem(state.steps, jnp.int32(passes * per_pass)) == 0
-
         # Now and then the image is computed again, against drift.
-        is_stale = after(max(_PASSES_PER_CHECK, REFRESH_EVERY // per_pass))
+        is_stale = self._after(state, max(_PASSES_PER_CHECK, REFRESH_EVERY // per_pass))
         if state.extrapolation is not None:
             # A certificate may come next, so this waits for the pass after it.
             due = lax.rem(state.steps, jnp.int32(PERIOD * per_pass)) == per_pass
@@ -303,10 +295,31 @@ class Block(Solver[BlockState]):
             image = control.update_when(is_stale, lambda _: self.model.image(state.x), state.image)
             state = state.replace(image=image)
         if self.gradient is not None and state.gradient_memory is not None:
-            memory, _ = self.gradient.follow(problem, state.x, state.gradient_memory, after(1))
+            memory, _ = self.gradient.follow(
+                problem, state.x, state.gradient_memory, self._after(state, 1)
+            )
             state = state.replace(gradient_memory=memory)
+        return state
+
+    def reviewed(self, state: BlockState) -> BlockState:
+        """At the end of a pass, sum up its value and its gaps."""
+        problem = self.problem
+
+        def review(old: tuple[Review, Acceleration | None]) -> tuple[Review, Acceleration | None]:
+            last, acceleration = old
+            value = self.model.value(state, self.gradient)
+            value = last.value if value is None else value + problem.domain.penalty(state.x)
+            gap = jnp.sum(state.gaps)
+            held_back = jnp.where(self.storage.overflowed_blocks(state), state.gaps, 0)
+            likely = gap * jnp.where(2 * gap < last.gap, 2 * gap / last.gap, 1)
+            acceleration = acceleration and acceleration.judged(value, state.steps, state.scale)
+            return Review(value, gap, likely, jnp.sum(held_back) > gap / 2), acceleration
+
         old = state.review, state.acceleration
-        new = review(old) if per_pass == 1 else control.update_when(after(1), review, old)
+        ends_pass = self._after(state, 1)
+        new = (
+            review(old) if self.steps_per_pass == 1 else control.update_when(ends_pass, review, old)
+        )
         latest, acceleration = new
         return state.replace(review=latest, acceleration=acceleration)
 

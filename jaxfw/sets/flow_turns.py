@@ -1,0 +1,130 @@
+"""The origins of ``Flows`` one after another, under link costs that all share and none below 0."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfw._core import control, reductions, trees
+from jaxfw._core.cells import read_cell, write_cell
+from jaxfw._core.scheduling import scheduled
+from jaxfw._numerics.cycles import Cycles, Terms, Traffic
+from jaxfw._numerics.label_correcting import Search, Stars, tree_flows
+from jaxfw._numerics.shortest_paths import along
+from jaxfw.sets.abilities import Visits
+
+if TYPE_CHECKING:
+    from jaxfw.sets.flows import Flows
+
+# Links of cycles that are kept: for each entry of x, which does for a jammed network, and in all.
+_KEPT_PER_ENTRY, _MOST_KEPT = 2, 1 << 20
+# Sweeps over those end when they leave this share of the origins' gaps. New trees then gain more.
+_MOST_SWEEPS, _REDUCTION = 24, 0.05
+_NEGLIGIBLE = 0.5  # Of the mean gap of a cycle. Half the work goes to those with less.
+
+
+class _Router(NamedTuple):
+    flows: "Flows"
+    search: Search
+
+    @classmethod
+    def of(cls, flows: "Flows") -> "_Router":
+        graph, is_closed = flows.graph, flows.is_closed
+        tails = (
+            graph.tails if is_closed is None else jnp.where(is_closed, graph.nodes - 1, graph.tails)
+        )
+        out = Stars.of(graph.nodes, tails)
+        return cls(flows, Search(graph, out, along(flows.is_thru, out.first, False)))
+
+    def routes(self, origin: Array, costs: Array, near: Array) -> tuple[Array, ...]:
+        """What each zone needs, which links are open, a shortest tree and the zones' costs."""
+        flows, graph = self.flows, self.flows.graph
+        needs = write_cell(read_cell(flows.demand, origin), jnp.zeros((), costs.dtype), origin)
+        is_open = flows.open_links(origin)
+        ends = along(jnp.where(is_open, graph.heads, -1), near, -1)
+        near = jnp.where((near >= 0) & (ends == lax.iota(jnp.int32, graph.nodes)), near, len(costs))
+        return needs, is_open, *self.search.shortest(costs, origin, needs, near)
+
+
+def gap(flows: "Flows", x: Array, costs: Array, atoms: Array) -> Array:
+    """The Frank-Wolfe gap, for which each origin's tree is found from its last one."""
+    router, positive = _Router.of(flows), jnp.maximum(costs, 0)
+
+    def add(origin: Array, total: Array) -> Array:
+        needs, _, tree, _ = router.routes(origin, positive, read_cell(atoms, origin))
+        terms = costs * (read_cell(x, origin) - tree_flows(flows.graph, tree, needs))
+        own, size = reductions.reduce_together([terms, jnp.abs(terms)])
+        return total + jnp.maximum(own, trees.epsilon(x) * size)
+
+    origins = jnp.int32(0), jnp.int32(flows.count)
+    return scheduled(lambda: lax.fori_loop(*origins, add, jnp.zeros((), x.dtype)))
+
+
+def take_turns(
+    flows: "Flows",
+    visits: Visits,
+    terms: Callable[..., tuple[Array, Array]],
+    first: Array,
+    count: int,
+) -> Visits:
+    """``count`` origins from ``first`` on each find their cycles, and shift along them.
+
+    After the last, or when no more can be kept, all the cycles get some more sweeps.
+    """
+    graph, links, router = flows.graph, flows.shape[1], _Router.of(flows)
+    into, last = Stars.of(graph.nodes, graph.heads), jnp.minimum(first + count, flows.count)
+
+    def turn(
+        traffic: Traffic,
+        atoms: Array,
+        gaps: Array,
+        cycles: Cycles,
+        origin: Array,
+        link: Array,
+        found: Array,
+    ) -> tuple:
+        needs, is_open, tree, labels = router.routes(
+            origin, traffic.costs, read_cell(atoms, origin)
+        )
+        own, place = read_cell(traffic.x, origin), cycles.used
+        own = jnp.where(is_open & (own > 0), own, 0)
+        least = jnp.where(needs > 0, needs * labels, 0)
+        gap = jnp.maximum(_total(own * traffic.costs) - _total(least), 0)
+        cycles, own, link = cycles.with_detours(graph, into, origin, own, tree, link)
+        traffic = traffic._replace(x=write_cell(traffic.x, own, origin))
+        atoms, gaps = write_cell(atoms, tree, origin), write_cell(gaps, gap, origin)
+        origin, link = trees.where(link < links, (origin, link), (origin + 1, 0))
+        is_over = (origin == last) | ~cycles.has_room(graph)
+        traffic = _swept(cycles, traffic, terms, place, is_over, found + gap)
+        used, found = trees.where(is_over, (0, 0), (cycles.used, found + gap))
+        return traffic, atoms, gaps, cycles._replace(used=used), origin, link, found
+
+    traffic = Traffic(visits.x, visits.totals, *terms(None, visits.totals))
+    room, zero = min(_KEPT_PER_ENTRY * count * links, _MOST_KEPT), jnp.zeros((), visits.x.dtype)
+
+    def take_all() -> tuple:
+        start = (traffic, visits.atoms, visits.gaps, Cycles.empty(graph, room), first, 0 * first, zero)
+        return control.loop(lambda *own: own[4] < last, turn, *start)[:3]
+
+    traffic, atoms, gaps = scheduled(take_all)
+    return Visits(traffic.x, traffic.totals, atoms, gaps)
+
+
+def _total(values: Array) -> Array:
+    """A lone sum of a long vector would keep the loop around it from being one kernel."""
+    return reductions.reduce_together([values], most=[values])[0]
+
+
+def _swept(
+    cycles: Cycles, traffic: Traffic, terms: Terms, place: Array, is_over: Array, gap: Array
+) -> Traffic:
+    """One sweep over the cycles from ``place`` on, and if ``is_over`` some more over all."""
+
+    def sweep(traffic: Traffic, place: Array, least: Array, sweeps: Array) -> tuple:
+        traffic, left, count = cycles.swept(traffic, terms, place, least)
+        goes_on = is_over & (sweeps < _MOST_SWEEPS) & ((sweeps == 0) | (left > _REDUCTION * gap))
+        least = _NEGLIGIBLE * left / jnp.maximum(count, 1).astype(left.dtype)
+        return traffic, 0 * place, least, sweeps + 1, goes_on
+
+    return control.repeat(sweep, traffic, place, 0 * gap, jnp.int32(0))[0]

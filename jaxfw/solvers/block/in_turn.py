@@ -1,0 +1,65 @@
+"""Blocks that meet only in their totals, and that on a CPU take turns within a step."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfw._core import Tree, control, trees
+from jaxfw._core.scheduling import in_sequence
+from jaxfw.problem import Linearisation
+from jaxfw.sets.abilities import Visits
+from jaxfw.solvers.base import Budget, always
+from jaxfw.solvers.block.models import ENTRIES_IN_TURN
+from jaxfw.solvers.block.solver import Block
+from jaxfw.solvers.block.state import BlockState
+
+_PATIENT_PASSES = 32  # A pass that gains at all does so within a few, as nothing is random.
+
+
+class InTurn(Block):
+    """Gauss-Seidel steps: each block moves by the set's own routine, and the next sees that.
+
+    An accelerator takes the step of ``Block``, in which they move together.
+    """
+
+    def advance(self, state: BlockState, key: Array | None) -> BlockState:
+        return in_sequence(
+            lambda: self._in_turn(state), lambda: Block.advance(self, state, jax.random.key(0))
+        )
+
+    def _in_turn(self, state: BlockState) -> BlockState:
+        problem: Any = self.problem
+        size, steps = self.blocks_per_step, state.steps + 1
+        first = size * lax.rem(state.steps, jnp.int32(self.steps_per_pass))
+        visits = Visits(state.x, state.image, state.last_atoms, state.gaps)
+        turns, terms = problem.domain.face_geometry().turns, problem.objective.slopes
+        x, totals, atoms, gaps = turns.take(visits, terms, first, size)
+        # Each shift rounds the totals, and a pass has very many.
+        ends_pass = first + size >= self.partition.count
+        totals = control.update_when(ends_pass, lambda _: self.model.image(x), totals)
+        passes = size / self.partition.count * steps.astype(x.dtype)
+        state = state.replace(x=x, image=totals, last_atoms=atoms, gaps=gaps)
+        return self.reviewed(state.replace(steps=steps, oracle_steps=steps, passes=passes))
+
+    def size_up(self, x: Array, image: Tree = None, is_warm: bool = False) -> Linearisation:
+        """No gradient is negative, so the total cost bounds the gap with no call of the oracle."""
+        problem: Any = self.problem
+        totals = self.model.image(x)
+        values, g, _ = problem.objective.terms(totals)
+        atoms = problem.domain.first_atom(x.dtype)
+        return Linearisation(jnp.sum(values), None, totals, atoms, trees.dot(g, totals))
+
+    @property
+    def budget(self) -> Budget[BlockState]:
+        usual, per_pass = super().budget, self.steps_per_pass
+        entries = trees.size(self.problem.domain.template(self.problem.dtype))
+        return dataclasses.replace(
+            usual,
+            patience=always(_PATIENT_PASSES * per_pass),
+            first_chunk=always(max(min(ENTRIES_IN_TURN // entries, _PATIENT_PASSES), 1)),
+            is_stochastic=False,
+            works_in_place=True,
+        )
