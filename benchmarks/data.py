@@ -36,6 +36,7 @@ TRAFFIC_OPTIMA = {
     "Winnipeg": (827911.494630, 1e-5),
     "ChicagoSketch": (17313018.738748, 1e-5),
 }
+REGIONS = {"Terrassa": (None, 1e-4), "BerlinCenter": (None, 5e-5)}  # No optimum is published.
 VIDEO_OPTIMUM = 0.0984185771  # Clarabel.
 # A dual and a primal value for each λ, from float32 runs of BCFW and good to about 1e-5.
 OCR_BOUNDS = {
@@ -69,7 +70,7 @@ SOURCES = {
     "stocks": "skfolio's S&P 500 sample",
     "pjm_prices": "PJM's day-ahead prices (Donti, Amos and Kolter)",
     "jasper": "AVIRIS's Jasper Ridge scene, with the spectra of Borsoi et al.",
-} | {f"{own}_net": "Transportation Networks for Research" for own in [*TRAFFIC_OPTIMA, "Terrassa"]}
+} | {f"{own}_net": "Transportation Networks for Research" for own in TRAFFIC_OPTIMA | REGIONS}
 _stand_ins: list[str] | None = None
 
 

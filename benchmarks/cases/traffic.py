@@ -73,12 +73,18 @@ def value_and_gap(network: Arrays, flows: np.ndarray) -> tuple[float, float]:
     return flows @ (times - delay * power / (power + 1)), 1 - least / (flows @ times)
 
 
-def case(name: str, scale: float = 1) -> Case:
-    network, (optimum, accuracy) = data.roads(name), data.TRAFFIC_OPTIMA[name]
+def case(name: str, scale: float = 1, jams: bool = False) -> Case:
+    """With ``jams``, there is three times the demand. Berlin is in float32."""
+    network, (optimum, accuracy) = data.roads(name), (data.TRAFFIC_OPTIMA | data.REGIONS)[name]
+    if jams:
+        network["demand"], optimum, accuracy = 3 * network["demand"], None, 1e-4
+    dtype = np.float32 if name == "BerlinCenter" else np.float64
+    own = network | {"demand": network["demand"].astype(dtype)}
 
     def is_met(flows: np.ndarray) -> bool:
-        value, gap = value_and_gap(network, flows)
-        return gap <= accuracy and (abs(value / optimum - 1) <= accuracy or not data.is_real())
+        value, gap = value_and_gap(network, flows.astype(float))
+        is_known = optimum is not None and data.is_real()
+        return gap <= accuracy and (not is_known or abs(value / optimum - 1) <= accuracy)
 
     peer = ladder(functools.partial(with_aequilibrae, network), accuracy / 2.0 ** np.arange(4))
-    return Case(functools.partial(ours, network, accuracy), is_met, lambda: {"AequilibraE": peer})
+    return Case(functools.partial(ours, own, accuracy), is_met, lambda: {"AequilibraE": peer})

@@ -60,7 +60,14 @@ CASES = {
         f"fused: λ {l1}, γ {g}, away steps": partial(fused.case, l1, g, away_steps=True)
         for l1, g in data.FUSED_OPTIMA
     },
-    **{f"traffic: {name}": partial(traffic.case, name) for name in data.TRAFFIC_OPTIMA},
+    **{
+        f"traffic: {name}": partial(traffic.case, name)
+        for name in data.TRAFFIC_OPTIMA | data.REGIONS
+    },
+    **{
+        f"traffic: {name}, jammed": partial(traffic.case, name, jams=True)
+        for name in data.TRAFFIC_OPTIMA
+    },
     **{f"completion: {name}": partial(completion.case, name) for name in completion.SIZES},
     "video": fused.video_case,
     **{

@@ -100,7 +100,12 @@ class Jitted:
                     kept.pop(next(iter(kept))).clear_cache()
                 options = self._options(key) if is_tuned else None
                 own = _for_platform(at_full_precision(self._function), key.platform)
-                found = jax.jit(own, static_argnums=self._static, donate_argnums=self._donated, compiler_options=options)
+                found = jax.jit(
+                    own,
+                    static_argnums=self._static,
+                    donate_argnums=self._donated,
+                    compiler_options=options,
+                )
             kept[key] = found
         return found
 

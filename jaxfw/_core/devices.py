@@ -89,6 +89,7 @@ class Tuning(NamedTuple):
     is_small: bool  # Its kernels lose more by waking a thread than they gain from it.
     is_brief: bool = False  # It runs for so short a time that optimising it is never repaid.
     scatters: bool = False
+    is_sequential: bool = False  # Nearly all of it is scalar loops on short vectors, in kernels.
 
 
 def cpu_options(tuning: Tuning) -> dict[str, str | bool | int]:
@@ -101,7 +102,9 @@ def cpu_options(tuning: Tuning) -> dict[str, str | bool | int]:
     # The older emitters take a third less time and memory to compile, but scatter slowly.
     if jax.__version_info__ < (0, 11) and not tuning.scatters:
         options["xla_cpu_use_fusion_emitters"] = False
-    if tuning.is_brief:
+    if tuning.is_brief or tuning.is_sequential:
         skipped += ["while-loop-invariant-code-motion", "simplify-while-loops"]
-        options["xla_backend_optimization_level"] = 0
+        options["xla_backend_optimization_level"] = 0 if tuning.is_brief else 1
+    if tuning.is_sequential:  # Each loop within a kernel would also be compiled by itself.
+        skipped += ["small-while-loop-hoisting", "while-loop-constant-sinking"]
     return options | ({"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {})

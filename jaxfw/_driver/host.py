@@ -225,9 +225,8 @@ def _interrupts_held() -> Iterator[None]:
 def tuning_for(solver: Solver, state: State | None = None) -> devices.Tuning:
     """How to compile a solver's start, or its loop from a state."""
     budget = solver.budget
-    return devices.Tuning(
-        _step_bytes(solver, budget, state) < _SMALL_BYTES, budget.is_brief, budget.scatters
-    )
+    is_small = _step_bytes(solver, budget, state) < _SMALL_BYTES
+    return devices.Tuning(is_small, budget.is_brief, budget.scatters, budget.is_sequential)
 
 
 def _step_bytes(solver: Solver, budget: Budget, state: State | None) -> int:

@@ -21,6 +21,8 @@ from jaxfw._numerics.shortest_paths import Graph
 _HEADER = 3  # Entries before a cycle's links.
 _OVERSHOOT = 0.5  # Of the slope, that a shift may leave with the other sign.
 _MOST_TRIES, _LEAST_SHARE = 40, 0.25  # A shift that overshoots shrinks by at most this each time.
+# In roundings of a cycle's costs: a slope that may be none, and one that is worth an inexact shift.
+_TIE, _SURE = 2, 32
 _ROUNDINGS = 4  # What is left of a flow after a shift is 0, if it is within so many.
 
 Terms = Callable[[Array, Array], tuple[Array, Array]]  # A link and its total to its cost and slope.
@@ -191,14 +193,12 @@ class _Cycle(NamedTuple):
         start = (zero, zero, zero, zero + jnp.inf, zero + jnp.inf, zero)
         sums = lax.fori_loop(self.first, self.end, add, start)
         slope, terms, curvature, forward, backward, largest = sums
-        limit, is_tie = (
-            jnp.where(slope > 0, backward, forward),
-            jnp.abs(slope) <= trees.epsilon(zero) * terms,
-        )
-        wanted = jnp.where(is_tie, 0, jnp.abs(slope) / curvature)
+        limit, noise = jnp.where(slope > 0, backward, forward), trees.epsilon(zero) * terms
+        wanted = jnp.where(jnp.abs(slope) > _TIE * noise, jnp.abs(slope) / curvature, 0)
         # In whole units of the largest flow's last digit, no sum rounds, and flow is conserved.
         rounded = (largest + wanted) - largest
-        wanted = jnp.where(jnp.abs(rounded - wanted) < wanted / 4, rounded, wanted)
+        is_fine = (jnp.abs(rounded - wanted) > wanted / 4) & (jnp.abs(slope) > _SURE * noise)
+        wanted = jnp.where(is_fine, wanted, rounded)
         # Flow that goes round in a circle is of no use, however little it costs.
         size = jnp.where((wanted < limit) & (backward < jnp.inf), wanted, limit)
         size = jnp.where(jnp.isfinite(size + slope), size, 0)

@@ -1,7 +1,7 @@
 """The origins of ``Flows`` one after another, under link costs that all share and none below 0."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -22,6 +22,10 @@ _KEPT_PER_ENTRY, _MOST_KEPT = 2, 1 << 20
 # Sweeps over those end when they leave this share of the origins' gaps. New trees then gain more.
 _MOST_SWEEPS, _REDUCTION = 24, 0.05
 _NEGLIGIBLE = 0.5  # Of the mean gap of a cycle. Half the work goes to those with less.
+
+
+def _as_kernel(routine: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *given: scheduled(lambda: routine(*given))
 
 
 class _Router(NamedTuple):
@@ -47,6 +51,7 @@ class _Router(NamedTuple):
         return needs, is_open, *self.search.shortest(costs, origin, needs, near)
 
 
+@_as_kernel
 def gap(flows: "Flows", x: Array, costs: Array, atoms: Array) -> Array:
     """The Frank-Wolfe gap, for which each origin's tree is found from its last one."""
     router, positive = _Router.of(flows), jnp.maximum(costs, 0)
@@ -57,10 +62,10 @@ def gap(flows: "Flows", x: Array, costs: Array, atoms: Array) -> Array:
         own, size = reductions.reduce_together([terms, jnp.abs(terms)])
         return total + jnp.maximum(own, trees.epsilon(x) * size)
 
-    origins = jnp.int32(0), jnp.int32(flows.count)
-    return scheduled(lambda: lax.fori_loop(*origins, add, jnp.zeros((), x.dtype)))
+    return lax.fori_loop(jnp.int32(0), jnp.int32(flows.count), add, jnp.zeros((), x.dtype))
 
 
+@_as_kernel
 def take_turns(
     flows: "Flows",
     visits: Visits,
@@ -103,11 +108,9 @@ def take_turns(
     traffic = Traffic(visits.x, visits.totals, *terms(None, visits.totals))
     room, zero = min(_KEPT_PER_ENTRY * count * links, _MOST_KEPT), jnp.zeros((), visits.x.dtype)
 
-    def take_all() -> tuple:
-        start = (traffic, visits.atoms, visits.gaps, Cycles.empty(graph, room), first, 0 * first, zero)
-        return control.loop(lambda *own: own[4] < last, turn, *start)[:3]
-
-    traffic, atoms, gaps = scheduled(take_all)
+    cycles = Cycles.empty(graph, room)
+    start = (traffic, visits.atoms, visits.gaps, cycles, first, 0 * first, zero)
+    traffic, atoms, gaps, *_ = control.loop(lambda *own: own[4] < last, turn, *start)
     return Visits(traffic.x, traffic.totals, atoms, gaps)
 
 

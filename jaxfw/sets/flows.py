@@ -17,7 +17,8 @@ from jaxfw.sets.abilities import NewtonFaces, Traits, Turns
 from jaxfw.sets.base import AtomicSet, as_point, slack
 from jaxfw.sets.stacks import Blocks
 
-_COPIES = 12  # Of x, that a solve holds at once.
+_FEWEST_COPIES = 3  # Of x and of the trees, that a solve holds at once.
+_WORK = 12  # Vectors as long as the links, that the search for one tree holds.
 _ROUNDINGS = 3  # In the difference of two routes' costs.
 _FREE = 100  # Roundings of the dearest link's cost. A route of 30 such links hides a cost this low.
 _GENTLE_ROUNDS = 6  # Of making room. Later ones empty the links in the way, so that they end.
@@ -242,7 +243,9 @@ class Flows(Blocks, AtomicSet):
         )
         network = networks.Network.checked(tails, heads, shape[0], first_thru_node)
         entries = network.zones * (len(network.tails) + network.nodes + network.zones)
-        needed = _COPIES * entries * inputs.float_dtype(getattr(demand, "dtype", None)).itemsize
+        needed = (
+            _FEWEST_COPIES * entries * inputs.float_dtype(getattr(demand, "dtype", None)).itemsize
+        )
         inputs.require(
             needed <= memory.limit(),
             f"The flows of {network.zones:,} zones on {len(network.tails):,} links need "
@@ -332,4 +335,4 @@ class Flows(Blocks, AtomicSet):
             return jnp.where(is_reached, sums, jnp.inf)[: self.count]
 
         origins = lax.iota(jnp.int32, self.count)
-        return map_rows(lambda i: of_origin(self.block(i)), origins, _COPIES * trees.nbytes(costs))
+        return map_rows(lambda i: of_origin(self.block(i)), origins, _WORK * trees.nbytes(costs))

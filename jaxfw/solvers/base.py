@@ -24,6 +24,7 @@ OUTSIDE = "x0 is outside the set. Pass a feasible point, or none."
 PATIENCE = 256  # First-order steps can zigzag for about so long, and then gain again.
 MOST_PATIENCE = 1 << 27  # The stopping rule multiplies it by 8 within an int32.
 _FEWEST_COPIES = 8  # Of x, that plain Frank-Wolfe holds, with its state before and after a step.
+_COPIES_IN_PLACE = 3  # The state's own, which has x, an earlier x, and atoms.
 _MOST_COPIES = 100  # A plain function's curvature takes about 50, for its probes.
 _UNCOUNTED_COPIES = 2  # That XLA's kernel libraries may allocate for themselves.
 FIRST_CHUNK = 12  # Enough for most runs of Newton steps to end without a return to Python.
@@ -46,6 +47,7 @@ class Budget(Generic[StateT]):
     takes_projected_steps: bool = False  # Whether it converges linearly, by projected steps.
     scatters: bool = False  # Whether writing to scattered places is much of a step.
     is_brief: bool = False  # Whether a whole run does little arithmetic, however it goes.
+    is_sequential: bool = False  # Whether on a CPU a step is scalar loops, on short vectors.
     batches_well: bool = True  # Whether instances under vmap gain from stepping together.
     # Whether x is so large that no copy is kept. Its steps must then never leave it not finite.
     works_in_place: bool = False
@@ -238,7 +240,8 @@ def require_room_to_run(solver: Solver, program: compiling.Jitted, *args: Any) -
 def checked(solver: SolverT) -> SolverT:
     """The solver itself, if its state fits in memory."""
     domain, storage = solver.problem.domain, solver.storage
-    needed = _FEWEST_COPIES * trees.nbytes(domain.template(solver.problem.dtype))
+    copies = _COPIES_IN_PLACE if solver.budget.works_in_place else _FEWEST_COPIES
+    needed = copies * trees.nbytes(domain.template(solver.problem.dtype))
     memory.require_room(needed, "the set's shape", domain.shape)
     if solver.capacity is not None:
         inputs.as_count(solver.capacity, "capacity", at_least=2)

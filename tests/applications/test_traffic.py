@@ -1,3 +1,6 @@
+import signal
+import threading
+
 import jax
 import numpy as np
 import pytest
@@ -7,7 +10,10 @@ from numpy.testing import assert_allclose
 import jaxfw as fw
 from benchmarks import generated, large_sweep
 from benchmarks.cases import traffic
+from jaxfw._driver import host
 from jaxfw.applications import traffic_assignment, traffic_report
+from jaxfw.sets import flow_turns
+from jaxfw.solvers.block import models
 from tests import references as ref
 
 CITY = generated.city(side=4, zones=12)
@@ -204,3 +210,81 @@ def test_a_closed_link_is_as_if_it_were_left_out():
     assert not problem.domain.contains(solved(CITY, rtol=1e-10)[1].x)
     with pytest.raises(ValueError, match="no route leads there"):
         traffic_assignment(**CITY | {"fixed_cost": np.inf})
+
+
+def test_origins_take_turns_in_several_steps_and_with_little_room_for_cycles(monkeypatch):
+    monkeypatch.setattr(models, "ENTRIES_IN_TURN", 2000)
+    monkeypatch.setattr(flow_turns, "_MOST_KEPT", 0)
+    network = generated.city(side=7, zones=23)
+    network["demand"] = 5 * network["demand"] * (np.arange(23) % 4 > 0)[:, None]
+    problem = traffic_assignment(**network)
+    assert 1 < fw.choose_method(problem).steps_per_pass < 23
+    rounds = 5.0 * ((network["tails"] >= 23) & (network["heads"] >= 23))
+    result = fw.solve(
+        problem, problem.domain.lmo(np.ones(problem.domain.shape)) + rounds[None], rtol=1e-9
+    )
+    assert abs(traffic.value_and_gap(network, np.asarray(result.x).sum(axis=0))[1]) <= 1e-9
+    assert problem.domain.contains(result.x) and not np.any(result.x[::4])
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_gap_is_scipys_from_any_old_trees_and_for_near_destinations(dtype):
+    network, rng = generated.city(side=7, zones=23), np.random.default_rng(0)
+    network["demand"] = (20 * network["demand"] * (rng.random((23, 23)) < 0.08)).astype(dtype)
+    network["free_flow_time"] *= rng.random(len(network["tails"])) > 0.3
+    problem = traffic_assignment(**network)
+    state = ref.quietly(problem, rtol=0, max_steps=0).state
+    expected = traffic.value_and_gap(network, np.asarray(state.x, float).sum(axis=0))[1]
+    total, good = traffic_report(problem, state.x).total_cost, np.asarray(state.last_atoms)
+    for trees in [np.roll(good, shift, 0) for shift in range(4)] + [
+        rng.integers(-5, 300, good.shape, np.int32),
+        np.where(rng.random(good.shape) < 0.5, good, good[::-1]),
+    ]:
+        given = state.replace(last_atoms=jax.numpy.asarray(trees))
+        gap = ref.quietly(problem, rtol=0, max_steps=0, state=given).gap
+        assert_allclose(gap / total, expected, rtol=200 * np.finfo(dtype).eps)
+        result = fw.solve(problem, rtol=1e-5, state=given)
+        assert traffic.value_and_gap(network, np.asarray(result.x, float).sum(axis=0))[1] <= 1e-5
+        assert problem.domain.contains(result.x)
+
+
+def test_a_long_run_in_float32_conserves_flow():
+    network = generated.city(side=7, zones=23)
+    network["demand"] = (5 * network["demand"]).astype(np.float32)
+    solver = fw.choose_method(problem := traffic_assignment(**network))
+    state = jax.lax.fori_loop(0, 3000, lambda _, state: solver.step(state), solver.init())
+    flows = np.asarray(state.x, float)
+    incidence = np.eye(49)[network["heads"]] - np.eye(49)[network["tails"]]
+    needs = np.pad(network["demand"] - np.diag(network["demand"].sum(axis=1)), ((0, 0), (0, 26)))
+    assert np.abs(flows @ incidence - needs).max() <= 2e-6 * np.abs(needs).max()
+    assert problem.domain.contains(state.x)
+
+
+def test_steps_in_place_spare_all_that_a_user_holds():
+    problem, seen = traffic_assignment(**CITY), []
+    first = ref.quietly(problem, rtol=0, max_steps=1)
+    before = np.array(first.x)
+    last = fw.solve(problem, rtol=1e-12, state=first.state, callback=seen.append, check_every=1)
+    fw.solve(problem, first.x)
+    assert_allclose(first.state.x, before, rtol=0)
+    assert len(seen) > 2 and last.converged
+    for result in seen:
+        assert_allclose(problem.value(result.x), result.value, rtol=1e-13)
+
+
+def test_ctrl_c_during_a_chunk_in_place_leaves_a_state(monkeypatch):
+    problem, usual = traffic_assignment(**CITY), host.HostLoop._timed
+
+    def interrupted(*given):
+        done = usual(*given)
+        signal.raise_signal(signal.SIGINT)  # The old run is gone, and the new one not yet kept.
+        return done
+
+    with monkeypatch.context() as patched, pytest.raises(fw.Interrupted) as caught:
+        patched.setattr(host.HostLoop, "_timed", interrupted)
+        if threading.current_thread() is not threading.main_thread():
+            pytest.skip("Only the main thread hears Ctrl-C.")
+        fw.solve(problem, rtol=0)
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert_allclose(caught.value.result.value, problem.value(caught.value.state.x), rtol=1e-13)
+    assert fw.solve(problem, state=caught.value.state).converged

@@ -16,6 +16,7 @@ from jaxfw.solvers.block.models import ENTRIES_IN_TURN
 from jaxfw.solvers.block.solver import Block
 from jaxfw.solvers.block.state import BlockState
 
+_SHORT, _SMALL = 4096, 1 << 21  # Entries of a block and of x, of which XLA always makes a kernel.
 _PATIENT_PASSES = 32  # A pass that gains at all does so within a few, as nothing is random.
 
 
@@ -38,19 +39,27 @@ class InTurn(Block):
         turns, terms = problem.domain.face_geometry().turns, problem.objective.slopes
         x, totals, atoms, gaps = turns.take(visits, terms, first, size)
         # Each shift rounds the totals, and a pass has very many.
-        ends_pass = first + size >= self.partition.count
-        totals = control.update_when(ends_pass, lambda _: self.model.image(x), totals)
+        if self.steps_per_pass == 1:
+            totals = self.model.image(x)
+        else:
+            ends_pass = first + size >= self.partition.count
+            totals = control.update_when(ends_pass, lambda _: self.model.image(x), totals)
         passes = size / self.partition.count * steps.astype(x.dtype)
-        state = state.replace(x=x, image=totals, last_atoms=atoms, gaps=gaps)
+        # A start can be jammed far beyond the answer, whose last digits cost only a few passes.
+        scale = jnp.minimum(state.scale, self._congestion(totals))
+        state = state.replace(x=x, image=totals, last_atoms=atoms, gaps=gaps, scale=scale)
         return self.reviewed(state.replace(steps=steps, oracle_steps=steps, passes=passes))
 
+    def _congestion(self, totals: Array) -> Array:
+        """The cost beyond that at the slopes of 0. It bounds the gap of an x that is best there."""
+        objective: Any = self.problem.objective
+        return trees.dot(objective.terms(totals)[1] - objective.terms(0 * totals)[1], totals)
+
     def size_up(self, x: Array, image: Tree = None, is_warm: bool = False) -> Linearisation:
-        """No gradient is negative, so the total cost bounds the gap with no call of the oracle."""
-        problem: Any = self.problem
-        totals = self.model.image(x)
-        values, g, _ = problem.objective.terms(totals)
-        atoms = problem.domain.first_atom(x.dtype)
-        return Linearisation(jnp.sum(values), None, totals, atoms, trees.dot(g, totals))
+        """With no call of the oracle, which would be one more to compile."""
+        totals, atoms = self.model.image(x), self.problem.domain.first_atom(x.dtype)
+        value = self.problem.objective.value_at(x, totals)
+        return Linearisation(value, None, totals, atoms, self._congestion(totals))
 
     @property
     def budget(self) -> Budget[BlockState]:
@@ -61,5 +70,7 @@ class InTurn(Block):
             patience=always(_PATIENT_PASSES * per_pass),
             first_chunk=always(max(min(ENTRIES_IN_TURN // entries, _PATIENT_PASSES), 1)),
             is_stochastic=False,
+            scatters=False,
+            is_sequential=self.problem.domain.shape[1] <= _SHORT and entries <= _SMALL,
             works_in_place=True,
         )
