@@ -27,7 +27,7 @@ LONGEST = 20  # Points in a call. It is fixed, so that paths of all lengths shar
 _MOST_STEPS = 24  # From a warm start. A point that takes more may need another method.
 _FULL_STEPS = 8  # Until then, a support that fills the capacity may only have overshot.
 _MOST_BYTES = 4 << 20  # Of a problem's own numbers, which a call holds for all its points.
-_MOST_CAPACITY = 1280  # Beyond it, methods without a Hessian are faster.
+_MOST_CAPACITY = 1280  # Beyond it, methods without a Hessian are faster. Growing compiles again.
 _SECONDS = 0.5  # Of a call, so that Ctrl-C is heard.
 _FIRST_BYTES = 1 << 28  # Until it is timed, a call takes as many points as its data fits in this.
 
@@ -89,7 +89,7 @@ class Follower:
         """Take up a point that was solved elsewhere."""
         blank = self.method.blank(self.capacity)
         fits = trees.shapes(state.active) == trees.shapes(blank.last.active)
-        x, scale = trees.cast((state.x, state.scale), blank.scale.dtype)
+        x, scale = jax.tree.map(lambda u: np.asarray(u, blank.scale.dtype), (state.x, state.scale))
         last = Start(x, state.active if fits else blank.last.active)
         self._memory = blank.replace(last=last, before=x, scale=scale)
 
@@ -120,7 +120,7 @@ class Follower:
 
     def _grows(self, memory: PathMemory) -> bool:
         capacity = self.capacity or 0
-        larger = self.method.solver.storage.capacity_for(min(2 * capacity, _MOST_CAPACITY)) or 0
+        larger = self.method.solver.storage.capacity_for(_MOST_CAPACITY) or 0
         if larger <= capacity or (grown := self.method.grown(memory, larger)) is None:
             return False
         self.capacity, self._memory = larger, grown

@@ -109,6 +109,20 @@ def points(
             follower.goes_on_from(result.state)
 
 
+def followed(
+    build: Build, values: np.ndarray, options: dict[str, Any], last: State | None, ahead: int | None
+) -> Iterator[Result]:
+    """``points`` after the state ``last``, but only for as long as the compiled loop solves them."""
+    if (follower := _follower(build(values[0]), build(values[-1]), options)) is None:
+        return
+    if last is not None:
+        follower.goes_on_from(last)
+    done, strides = 0, _strides(values)
+    while built := list(map(build, values[done : done + min(follower.length, ahead or NEVER)])):
+        yield from (results := follower.follow(built, strides[done:]))
+        done += len(built) if len(results) == len(built) else len(values)
+
+
 def _solve_point(
     warn: Callable[[Warning], None], given: Any, last: State | None, options: dict[str, Any]
 ) -> Result:

@@ -12,7 +12,34 @@ from jaxfw._core import Scalar, control, matmul, trees
 from jaxfw._core.scheduling import by_platform, scheduled
 
 _BLOCK = 32  # Rows: products are then efficient, and the serial part is short.
+_ROWS_AT_ONCE = 4  # Of a product in a loop, which is then bound by reading them.
+_FEW_ROWS, _MOST_ROWS = 96, 1024  # Of a matrix for that loop. A larger one cannot be in a kernel.
 _RIDGE_GROWTH = 16  # After a factorisation fails. A ridge that is so much too large still descends.
+
+
+def times_leading(vectors: Array, matrix: Array, used: Array) -> Array:
+    """``vectors @ matrix``, (..., k), for vectors that are 0 after ``used`` entries.
+
+    A CPU reads only those rows, so a generous capacity costs little.
+    """
+    height = min(len(matrix), _ROWS_AT_ONCE)
+
+    def of_vector(vector: Array) -> Array:
+        def add_rows(block: Array, total: Array) -> Array:
+            start = jnp.minimum(block * height, len(matrix) - height)  # The last overlaps.
+            is_new = start + lax.iota(jnp.int32, height) >= block * height
+            factors = jnp.where(is_new, _slice(vector, start, height), 0)
+            rows = [factors[i] * trees.entry(matrix, start + i) for i in range(height)]
+            return total + trees.total(rows)
+
+        return lax.fori_loop(jnp.int32(0), control.ceil_div(used, height), add_rows, 0 * vector)
+
+    def narrow() -> Array:
+        return of_vector(vectors) if vectors.ndim == 1 else lax.map(of_vector, vectors)
+
+    if not _FEW_ROWS < len(matrix) <= _MOST_ROWS:
+        return matmul(vectors, matrix)
+    return scheduled(narrow, lambda: matmul(vectors, matrix))
 
 
 def conjugate_gradients(
@@ -34,8 +61,9 @@ def conjugate_gradients(
     size = matmul(right, right / scales)
     goal = reduction**2 * size
     start = (size, jnp.zeros_like(allowed), jnp.zeros_like(right), right, right / scales)
-    size, _, x, *_ = control.loop(
-        lambda size, k, *_: (size > goal) & (k < allowed), iterate, *start
+    size, _, x, *_ = scheduled(
+        lambda: control.loop(lambda size, k, *_: (size > goal) & (k < allowed), iterate, *start),
+        together=True,
     )
     return x, size <= goal
 

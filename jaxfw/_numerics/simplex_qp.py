@@ -8,9 +8,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfw._core import CLIPPED, Node, matmul, reductions, trees
+from jaxfw._core import CLIPPED, Node, Scalar, control, matmul, reductions, trees
 from jaxfw._core.scheduling import by_platform
-from jaxfw._numerics.linear_systems import conjugate_gradients, solve_leading
+from jaxfw._numerics.linear_systems import conjugate_gradients, solve_leading, times_leading
 
 _ARC = (1.0, 0.5, 0.25, 0.1, 0.0)  # Shares of the Newton step. 0 stands for the longest feasible.
 _FEW = 64  # Atoms, up to which elimination beats conjugate gradients.
@@ -32,7 +32,7 @@ def minimise_on_simplex(
     slopes: Array,
     start: Array,
     usable: Array,
-    reduction: float,
+    reduction: Scalar,
     max_iterations: Any,
 ) -> Array:
     """Minimise ``slopesᵀδ + ½ δᵀ hessian δ`` over ``start + δ >= 0`` with ``sum δ = 0``.
@@ -60,10 +60,11 @@ def minimise_on_simplex(
         least=[jnp.where(usable, slopes, jnp.inf)],
         most=[
             jnp.where(start > 0, slopes, -jnp.inf),
-            jnp.where(usable, slots.astype(start.dtype), 0),
+            jnp.where(usable | (start > 0), slots.astype(start.dtype), 0),
         ],
     )
     spread, first_slopes = high - low, slopes - weighted / mass
+    used = last.astype(jnp.int32) + 1
 
     def newton_step(slopes: Array, free: Array, pivot: Array) -> Array:
         """The step to the minimiser on the face. The weight at ``pivot`` absorbs the sum."""
@@ -83,17 +84,16 @@ def minimise_on_simplex(
 
         def times(v: Array) -> Array:
             plain, shifted = reductions.reduce_together([v, shift * v])
-            return jnp.where(others, matmul(v, hessian) - shift * plain - shifted + ridge * v, 0)
+            product = times_leading(v, hessian, used)
+            return jnp.where(others, product - shift * plain - shifted + ridge * v, 0)
 
         def iteratively() -> Array:
             """Conjugate gradients get the time that elimination would take, which does the rest."""
             scales = jnp.where(others, jnp.abs(diagonal - 2 * shift), 0) + ridge
             allowed = jnp.where(used > _FEW, used // 5, 0)
             step, solved = conjugate_gradients(times, right, scales, reduction / 4, allowed)
-            exact = solve_leading(rows_at, right, ridge, jnp.where(solved, 0, used))
-            return jnp.where(solved, step, exact)
+            return control.when(~solved, lambda: solve_leading(rows_at, right, ridge, used), step)
 
-        used = last.astype(jnp.int32) + 1
         step = by_platform(iteratively, lambda: solve_leading(rows_at, right, ridge, used))
         step = jnp.where(others, step, 0)
         return jnp.where(free & ~others, -trees.dot(step, ones), step)
@@ -126,7 +126,7 @@ def minimise_on_simplex(
         points = jnp.vstack([weights, pairwise_point(weights, slopes, best, worst), arc])
 
         moves = points - weights[None]
-        new_slopes = slopes[None] + matmul(moves, hessian)
+        new_slopes = slopes[None] + times_leading(moves, hessian, used)
         rises = (points - start[None]) * first_slopes[None]
         changes, rises, levels, low, high = reductions.reduce_together(
             sums=[moves * (slopes[None] + new_slopes), rises, points * new_slopes],

@@ -49,13 +49,13 @@ class Estimator(BaseEstimator):
         self._warned(result)
         return result
 
-    def _warned(self, result: Result) -> bool:
+    def _warned(self, result: Result, which: str = "") -> None:
         """Its warning, in scikit-learn's words, takes the place of the solve's own."""
-        if np.asarray(result.status) == int(Status.CONVERGED):
-            return False
-        advice = result.message.replace("max_steps, or go on with state=result.state", "max_iter")
-        warn_caller(NotConverged(f"The gap is {float(result.gap):.3g}. {advice}"))
-        return True
+        if np.asarray(result.status) != int(Status.CONVERGED):
+            advice = result.message.replace(
+                "max_steps, or go on with state=result.state", "max_iter"
+            )
+            warn_caller(NotConverged(f"{which}The gap is {float(result.gap):.3g}. {advice}"))
 
 
 class LinearEstimator(Estimator):

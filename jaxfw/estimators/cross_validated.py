@@ -1,33 +1,36 @@
 """Linear models in an l1 ball, whose radius is chosen by cross-validation."""
 
+import contextlib
 import functools
 import numbers
 from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
-from scipy import sparse
 from sklearn.base import is_classifier
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import get_routing_for_object
 
-from jaxfw._core import MatrixLike, Numbers, inputs, labelled
-from jaxfw._driver import path
+from jaxfw._core import MatrixLike, Numbers, extras, inputs, labelled
 from jaxfw._driver.solve import warn_caller
 from jaxfw.estimators import radii as grids
 from jaxfw.estimators.base import NotConverged, precision_of
+from jaxfw.estimators.fits import Accuracy, Fits
+from jaxfw.estimators.folds import ROUGH, Fold, Folds
 from jaxfw.estimators.linear import Classifier, InBall, Regressor, Sample
 from jaxfw.estimators.rows import Moments, Rows
 from jaxfw.problem import Problem
-from jaxfw.result import Result, Status
+from jaxfw.result import Result
 from jaxfw.sets import L1Ball
 
-_RADII_AT_ONCE = 20  # Whose predictions are held together.
+# By bytes in a float: of the fits that find where the radii end, and of the last. A gap spares
+# compiling the default stopping rule, and the last is far below the error which that allows.
+_SCOUTING = {4: Accuracy(1e-4, 0), 8: Accuracy(1e-7, 0)}
+_FINAL = {4: Accuracy(0, 1e-5), 8: Accuracy(0, 1e-9)}
 _REFIT_STRIDE = 8  # The path to the chosen radius is only a way there, so it skips most points.
 _FALLING = 0.01  # A smaller gain over the last tenth of the radii is within the folds' noise.
 _LEFT_TO_FALL = 0.1  # Of the loss. With less left after a saturated fit, it has levelled off.
 _NO_LOSS = 2.5e-3  # Of the empty model's loss. With less, no better fit is worth looking for.
-_ABSENT = -36.0  # The log odds of a class that a fold has not seen: float64's least for a loss.
 
 
 def _tenth(losses: np.ndarray) -> int:
@@ -41,44 +44,88 @@ def _levels_off(losses: np.ndarray) -> bool:
 
 
 class _CrossValidated(InBall):
+    """The class attributes are the defaults of estimators that were pickled without them."""
+
     radii: Any
     cv: Any
+    one_standard_error: bool = False
+    n_jobs: int | None = None
+    progress: bool = False
 
     def fit(
         self, X: MatrixLike, y: Numbers, sample_weight: Numbers | None = None, groups: Any = None
     ) -> Self:
         """As for the plain estimator. ``groups`` is (n,), and goes to the splitter."""
         labelled.require_same_order(X=(X, 0), groups=(groups, 0))
+        self._check_options()
         sample = self._sample(X, y, sample_weight)
-        folds = self._folds(sample, groups)
+        splits, weights = self._splits(sample, groups), self._balanced(sample, sample.weights)
         whole = Rows(sample.X, self._objective, self.l2, self.fit_intercept)
         is_tall = not is_classifier(self) and Moments.suit(sample.X)
         rows = Moments(sample.X, self.l2, self.fit_intercept) if is_tall else whole
-        weights = self._balanced(sample, sample.weights)
-        with precision_of(rows.dtype):
+        with precision_of(rows.dtype), self._bar() as bar:
+            on_all = [self._fits(sample, rows, own, weights) for own in sample.targets.T]
+            folds = self._folds(sample, rows, splits, bar)
             for is_thorough in (False, True):
-                radii = self._radii(sample, rows, weights, is_thorough)
-                losses = np.transpose([self._held_out(sample, rows, radii, *own) for own in folds])
-                if not (ends_soon := self._ends_too_soon(losses.mean(axis=1))):
+                losses = folds.outline(radii := self._radii(sample, on_all, weights, is_thorough))
+                if not self._ends_too_soon(losses.mean(axis=1)):
                     break
-        best = int(np.argmin(losses.mean(axis=1)))
-        visited = np.unique(radii[radii <= radii[best]])[::-_REFIT_STRIDE][::-1]
+            losses = folds.refined(radii, losses, functools.partial(self._contenders, radii))
+        self._warn_of(folds)
+        best, means = self._contenders(radii, losses)[-1], losses.mean(axis=1)
         with precision_of(whole.dtype):
             if is_tall:
-                fits = self._solved(sample, whole, weights, radii[best])
+                self._keep(sample, self._solved(sample, whole, weights, radii[best]))
             else:
-                fits = []
-                for own in sample.targets.T:
-                    *_, (last, _) = self._path(sample, whole, own, weights, np.r_[0, visited])
-                    self._warned(last)
-                    fits.append(last)
-            self._keep(sample, fits)
+                self._keep(sample, [self._refitted(own, radii, radii[best]) for own in on_all])
         binds = np.abs(self.coef_).sum(axis=-1).max() >= (1 - _FALLING) * radii[-1]
-        if ends_soon and binds and not _levels_off(losses.mean(axis=1)):
+        if self._ends_too_soon(means) and binds and not _levels_off(means):
             advice = f"The held-out loss still falls at the last radius, {radii[-1]:.3g}."
             warn_caller(NotConverged(f"{advice} Pass radii that go further."))
         self.radius_, self.radii_, self.loss_path_ = float(radii[best]), radii, losses
         return self
+
+    def _check_options(self) -> None:
+        inputs.as_flag(self.one_standard_error, "one_standard_error")
+        inputs.as_flag(self.progress, "progress")
+        is_count = isinstance(self.n_jobs, numbers.Integral) and self.n_jobs != 0
+        inputs.require(
+            self.n_jobs is None or is_count,
+            f"n_jobs must be None, a number of threads, or -1 for all, not {self.n_jobs!r}.",
+        )
+
+    def _bar(self) -> Any:
+        if not self.progress:
+            return contextlib.nullcontext()
+        tqdm = extras.need("tqdm.auto", "progress", "progress=True").tqdm
+        return tqdm(total=0, desc="cross-validating", unit="fit")
+
+    def _if_rough(self, accuracy: Accuracy) -> Accuracy | None:
+        """Radii or a ``tol`` that the user gave are all fitted as the plain estimator would."""
+        return accuracy if self.tol is None and isinstance(self.radii, numbers.Integral) else None
+
+    def _contenders(self, radii: np.ndarray, losses: np.ndarray) -> list[int]:
+        """The place of the least mean loss, and last that of the radius to take."""
+        means, count = losses.mean(axis=1), losses.shape[1]
+        best = int(np.argmin(means))
+        if not self.one_standard_error:
+            return [best]
+        is_near = means <= means[best] + losses[best].std(ddof=1) / count**0.5
+        return [best, int(np.argmin(np.where(is_near, radii, np.inf)))]
+
+    def _refitted(self, fits: Fits, radii: np.ndarray, radius: float) -> Result:
+        way = np.unique(np.r_[0, np.unique(radii[radii <= radius])[::-_REFIT_STRIDE]])
+        accuracy = self._if_rough(_FINAL[fits.dtype.itemsize])
+        list(fits.solve(way if accuracy is None else way[-1:], accuracy))
+        assert fits.last is not None
+        self._warned(fits.last)
+        return fits.last
+
+    def _warn_of(self, folds: Folds) -> None:
+        """One warning for each fold that has a fit which did not converge."""
+        for index, fold in enumerate(folds.folds):
+            for failure in [own.failure for own in fold.fits if own and own.failure][:1]:
+                self._warned(failure, f"A fit on fold {index} did not converge. ")
 
     def _ends_too_soon(self, losses: np.ndarray) -> bool:
         """Whether radii that we chose end while the loss is still on its way down."""
@@ -98,7 +145,7 @@ class _CrossValidated(InBall):
             request.fit.add_request(param="groups", alias=alias or False)
         return request
 
-    def _folds(self, sample: Sample, groups: Any) -> list[tuple[np.ndarray, np.ndarray]]:
+    def _splits(self, sample: Sample, groups: Any) -> list[tuple[np.ndarray, np.ndarray]]:
         """Each fold's weights to train with, and its rows to test on."""
         n = len(sample.weights)
         folds: list[tuple[np.ndarray, np.ndarray]] = []
@@ -119,10 +166,39 @@ class _CrossValidated(InBall):
             )
             folds.append((self._balanced(sample, weights), test[sample.weights[test] > 0]))
         inputs.require(folds, "cv gave no folds. A generator is spent after one fit: pass a list.")
+        inputs.require(
+            len(folds) > 1 or not self.one_standard_error,
+            "one_standard_error needs at least two folds. Give cv more, or leave it out.",
+        )
         return folds
 
+    def _folds(self, sample: Sample, rows: Rows | Moments, splits: list, bar: Any) -> Folds:
+        def fold(weights: np.ndarray, test: np.ndarray) -> Fold:
+            fits = [
+                None
+                if is_classifier(self) and not own[weights > 0].any()
+                else self._fits(sample, rows, own, weights)
+                for own in sample.targets.T
+            ]
+            return Fold(fits, test, sample.weights[test] / sample.weights[test].sum())
+
+        def loss(test: np.ndarray, scores: np.ndarray) -> np.ndarray:
+            return self._test_loss(sample.targets[test, None], scores)
+
+        folds, accuracy = [fold(*split) for split in splits], self._if_rough(ROUGH)
+        return Folds(folds, sample.X, loss, rows.dtype, accuracy, self.n_jobs, bar)
+
+    def _fits(
+        self, sample: Sample, rows: Rows | Moments, targets: np.ndarray, weights: np.ndarray
+    ) -> Fits:
+        objective, intercept = rows.objective(targets, weights)
+        problem = Problem(objective, L1Ball(sample.X.shape[1], 0, positive=self.positive))
+        return Fits(
+            problem, intercept, self._null_loss(targets, weights / weights.sum()), self._options()
+        )
+
     def _radii(
-        self, sample: Sample, rows: Rows | Moments, weights: np.ndarray, is_thorough: bool
+        self, sample: Sample, on_all: list[Fits], weights: np.ndarray, is_thorough: bool
     ) -> np.ndarray:
         if not isinstance(self.radii, numbers.Integral):
             radii = np.array(inputs.as_numbers(self.radii, "radii"), float)
@@ -133,79 +209,19 @@ class _CrossValidated(InBall):
             return radii
 
         def fits(radii: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-            paths = [self._path(sample, rows, own, weights, radii, 1) for own in sample.targets.T]
-            for points in zip(*paths, strict=True):
-                results, intercepts = zip(*points, strict=True)
-                yield np.array([result.x for result in results], float), np.array(intercepts)
+            accuracy = self._if_rough(_SCOUTING[on_all[0].dtype.itemsize])
+            known = sum(radius in on_all[0] for radius in radii)  # From an earlier grid.
+            paths = [own.solve(radii[known:], accuracy, 1) for own in on_all]
+            for index, radius in enumerate(radii):
+                for path in paths if index >= known else ():
+                    next(path)
+                coefs, intercepts = zip(*(own.fit_at(radius) for own in on_all), strict=True)
+                yield np.array(coefs, float), np.array(intercepts)
 
         loss = functools.partial(self._loss_and_slope, sample.targets)
         count, options = inputs.as_count(self.radii, "radii"), (self.fit_intercept, self.positive)
         extent = (is_thorough, is_classifier(self))
         return grids.grid(count, sample.X, weights, fits, loss, *extent, *options)
-
-    def _path(
-        self,
-        sample: Sample,
-        rows: Rows | Moments,
-        targets: np.ndarray,
-        weights: np.ndarray,
-        radii: np.ndarray,
-        ahead: int | None = None,
-    ) -> Iterator[tuple[Result, float]]:
-        """Each radius's result, with its intercept."""
-        objective, intercept = rows.objective(targets, weights)
-        ball = L1Ball(sample.X.shape[1], 0, positive=self.positive)
-        problem = Problem(objective, ball)
-
-        def build(radius: float) -> Problem:
-            return problem.replace(domain=ball.replace(radius=np.asarray(radius, problem.dtype)))
-
-        has_warned = False
-        for _, result in path.points(lambda _: None, build, radii, self._options(), ahead):
-            if np.asarray(result.status) != int(Status.STALLED):  # That is good enough to compare.
-                has_warned = has_warned or self._warned(result)
-            yield result, intercept(np.asarray(result.x), result.intercept)
-
-    def _held_out(
-        self,
-        sample: Sample,
-        rows: Rows | Moments,
-        radii: np.ndarray,
-        weights: np.ndarray,
-        test: np.ndarray,
-    ) -> np.ndarray:
-        """One fold's loss at each radius."""
-        ascending, places = np.unique(radii, return_inverse=True)
-        fits = []
-        for own in sample.targets.T:
-            if is_classifier(self) and not own[weights > 0].any():
-                blank = sparse.csr_array((len(ascending), sample.X.shape[1]))
-                fits.append((blank, np.full(len(ascending), _ABSENT)))
-                continue
-            entries, values, intercepts = [], [], []
-            for result, intercept in self._path(sample, rows, own, weights, ascending):
-                entries.append(np.flatnonzero(x := np.asarray(result.x)))
-                values.append(x[entries[-1]])
-                intercepts.append(intercept)
-            parts = (
-                np.concatenate(values),
-                np.concatenate(entries),
-                np.cumsum([0, *map(len, entries)]),
-            )
-            fits.append((sparse.csr_array(parts, (len(ascending), len(x))), np.array(intercepts)))
-
-        used = np.unique(np.concatenate([coef.indices for coef, _ in fits]))
-        X, shares = sample.X[test][:, used], sample.weights[test] / sample.weights[test].sum()
-        losses = []
-        for first in range(0, len(ascending), _RADII_AT_ONCE):
-            some = slice(first, first + _RADII_AT_ONCE)
-            scores = [
-                X @ coef[some][:, used].toarray().T.astype(float) + b[some] for coef, b in fits
-            ]
-            losses.append(
-                shares @ self._test_loss(sample.targets[test, None], np.stack(scores, -1))
-            )
-        return np.concatenate(losses)[places]
 
 
 class ConstrainedLassoCV(Regressor, _CrossValidated):
@@ -215,7 +231,12 @@ class ConstrainedLassoCV(Regressor, _CrossValidated):
         radii: the values to try, or how many. A count spans the radii from 0 to where the
             constraint stops binding or the fit saturates.
         cv: a number of folds, a scikit-learn splitter, or a list of train and test indices.
-        l2, fit_intercept, positive, tol, max_iter: as for ``ConstrainedLasso``.
+        l2, fit_intercept, positive, tol, max_iter: as for ``ConstrainedLasso``. With a count of
+            radii and no ``tol``, the folds are fitted only as accurately as the choice needs.
+        one_standard_error: take the smallest radius whose mean error is within one standard error
+            of the least, which gives a sparser model.
+        n_jobs: the threads that fit folds and targets, or -1 for one on each core.
+        progress: show a tqdm bar that counts the fits.
 
     Attributes:
         radius_: the one chosen, at which it is fitted again on all rows.
@@ -240,9 +261,13 @@ class ConstrainedLassoCV(Regressor, _CrossValidated):
         positive: bool = False,
         tol: float | None = None,
         max_iter: int | None = None,
+        one_standard_error: bool = False,
+        n_jobs: int | None = None,
+        progress: bool = False,
     ) -> None:
         self.radii, self.cv, self.l2, self.fit_intercept = radii, cv, l2, fit_intercept
         self.positive, self.tol, self.max_iter = positive, tol, max_iter
+        self.one_standard_error, self.n_jobs, self.progress = one_standard_error, n_jobs, progress
 
 
 class ConstrainedLogisticRegressionCV(Classifier, _CrossValidated):
@@ -269,7 +294,11 @@ class ConstrainedLogisticRegressionCV(Classifier, _CrossValidated):
         class_weight: dict[Any, float] | str | None = None,
         tol: float | None = None,
         max_iter: int | None = None,
+        one_standard_error: bool = False,
+        n_jobs: int | None = None,
+        progress: bool = False,
     ) -> None:
         self.radii, self.cv, self.l2, self.fit_intercept = radii, cv, l2, fit_intercept
         self.positive, self.class_weight, self.tol = positive, class_weight, tol
         self.max_iter = max_iter
+        self.one_standard_error, self.n_jobs, self.progress = one_standard_error, n_jobs, progress

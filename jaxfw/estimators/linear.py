@@ -77,6 +77,10 @@ class InBall(LinearEstimator):
     def _loss_and_slope(self, targets: np.ndarray, scores: np.ndarray) -> tuple[Any, Any]:
         raise NotImplementedError
 
+    def _null_loss(self, targets: np.ndarray, shares: np.ndarray) -> float:
+        """That of one target's fit with no coefficients."""
+        raise NotImplementedError
+
     def _test_loss(self, targets: np.ndarray, scores: np.ndarray) -> np.ndarray:
         """A row's loss under all the fits, which are along the last axis."""
         raise NotImplementedError
@@ -119,6 +123,9 @@ class Regressor(RegressorMixin, InBall):
 
     def _loss_and_slope(self, targets: np.ndarray, scores: np.ndarray) -> tuple[Any, Any]:
         return (scores - targets) ** 2 / 2, scores - targets
+
+    def _null_loss(self, targets: np.ndarray, shares: np.ndarray) -> float:
+        return shares @ (targets - self.fit_intercept * (shares @ targets)) ** 2 / 2
 
     def _test_loss(self, targets: np.ndarray, scores: np.ndarray) -> np.ndarray:
         return np.mean((scores - targets) ** 2, axis=-1)
@@ -176,6 +183,10 @@ class Classifier(ClassifierMixin, InBall):
 
     def _loss_and_slope(self, targets: np.ndarray, scores: np.ndarray) -> tuple[Any, Any]:
         return np.logaddexp(0, np.where(targets, -scores, scores)), special.expit(scores) - targets
+
+    def _null_loss(self, targets: np.ndarray, shares: np.ndarray) -> float:
+        chance = np.clip(shares @ targets, 0, 1) if self.fit_intercept else 0.5
+        return special.entr(chance) + special.entr(1 - chance)
 
     def _test_loss(self, targets: np.ndarray, scores: np.ndarray) -> np.ndarray:
         if scores.shape[-1] == 1:

@@ -49,7 +49,7 @@ def grid(
         gains = -(X.T @ (shares[:, None] * (slopes - intercept * (shares @ slopes)))).T
         return shares @ values.sum(axis=1), (gains if positive else np.abs(gains)) / spreads
 
-    null, first = measured(*next(fits(np.zeros(2))))
+    null, first = measured(*next(fits(np.zeros(1))))
     if not (first.max() > 0 and null > 0):  # No column is of use, so any radii will do.
         return np.linspace(0, 1, count)
     steepest = np.unravel_index((first * np.where(first > 0, spreads, 0)).argmax(), first.shape)

@@ -1,12 +1,14 @@
 """The losses of linear models: functions of a prediction z and a target y, row by row."""
 
+import functools
+import math
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfw._core import Node, control, static, trees
+from jaxfw._core import Node, control, reductions, static, trees
 from jaxfw._core.closures import Watched
 from jaxfw.objectives.functions import scalar_output
 from jaxfw.objectives.weighting import are_valid, weighed
@@ -59,15 +61,24 @@ class Loss(Node):
 
         def iterate(shift: Array, low: Array, high: Array, iterations: Array, _: Array) -> tuple:
             slopes = weigh(self.slope(z + shift, y))
-            slope = jnp.sum(slopes)
+            curvatures = weigh(self.curvature(z + shift, y))
+            sides = [
+                jnp.where(on, u, 0)
+                for on in (slopes > 0, slopes <= 0)
+                for u in (slopes, curvatures)
+            ]
+            up, up_rate, down, down_rate = reductions.sums(*sides)
+            slope, terms = up + down, up - down
             low, high = jnp.where(slope < 0, shift, low), jnp.where(slope > 0, shift, high)
-            stride = 2 + 2 * jnp.abs(shift)
-            curvature = jnp.maximum(jnp.sum(weigh(self.curvature(z + shift, y))), 0)
-            step = jnp.where(slope == 0, 0, jnp.clip(-slope / curvature, -stride, stride))
+            stride, plain = 2 + 2 * jnp.abs(shift), -slope / jnp.maximum(up_rate + down_rate, 0)
+            # In exponential tails, the logarithm of the two sides' ratio is linear in the shift.
+            step = -jnp.log1p(-slope / down) / (up_rate / up - down_rate / down)
+            step = jnp.where(jnp.isfinite(step) & (step * slope < 0), step, plain)
+            step = jnp.where(slope == 0, 0, jnp.clip(step, -stride, stride))
             creeps = (iterations >= _PLAIN_NEWTON_ITERATIONS) & (jnp.abs(step) > 0.5)
             step = jnp.where(creeps, jnp.copysign(stride, step), step)
             inside = (shift + step > low) & (shift + step < high)
-            done = (jnp.abs(slope) <= 16 * eps * jnp.sum(jnp.abs(slopes))) | (
+            done = (jnp.abs(slope) <= 16 * eps * terms) | (
                 jnp.minimum(jnp.abs(step), high - low) <= 4 * eps * (1 + jnp.abs(shift))
             )
             following = jnp.where(inside, shift + step, jnp.where(done, shift, (low + high) / 2))
@@ -100,11 +111,23 @@ class Squared(Loss):
         return rough + jnp.mean(weigh(y - z - rough))
 
 
+@jax.custom_jvp
+def _softplus(z: Array) -> Array:
+    """``log(1 + exp(z))``, by the series of atanh. On a CPU, ``log1p`` is not vectorised."""
+    tail = jnp.exp(-jnp.abs(z))
+    ratio, terms = tail / (2 + tail), math.ceil(math.log(trees.epsilon(z), 1 / 9))
+    series = functools.reduce(lambda u, k: u * ratio**2 + 2 / (2 * k + 1), range(terms)[::-1], 0.0)
+    return jnp.maximum(z, 0) + ratio * series
+
+
+_softplus.defjvps(lambda change, _, z: change * jax.nn.sigmoid(z))
+
+
 class Logistic(Loss):
     """Targets are ±1."""
 
     def value(self, z: Array, y: Array) -> Array:
-        return jax.nn.softplus(-y * z)
+        return _softplus(-y * z)
 
     def slope(self, z: Array, y: Array) -> Array:
         return -y * jax.nn.sigmoid(-y * z)
@@ -119,7 +142,7 @@ class Logistic(Loss):
     def divergence(self, z: Array, y: Array, share: Array | float) -> Array:
         """That of Kullback and Leibler, between the chance of a mistake and a share of it."""
         wrong, share = jax.nn.sigmoid(-y * z), jnp.asarray(share, z.dtype)
-        kept = (1 - share * wrong) * jax.nn.softplus(jnp.log1p(-share) - y * z)
+        kept = (1 - share * wrong) * _softplus(jnp.log1p(-share) - y * z)
         return jnp.maximum(kept + wrong * share * jnp.log(jnp.where(share > 0, share, 1)), 0)
 
     def accepts(self, y: Array, intercept: bool) -> Array:

@@ -27,11 +27,12 @@ from jaxfw.solvers.state import State
 from jaxfw.solvers.storage import ROUND_CAPACITY
 
 _MODEL_REDUCTION = 1e-2  # A kept Hessian is no more accurate than this.
+_LEAST_REDUCTION = 0.3  # Even where less would reach the tolerance, as the next point builds on it.
 _MODEL_ITERATIONS = 30  # As in a corrective round.
 _MOST_TRIES = 6  # On the working set alone, before all columns are looked at again.
 _CONTRACTION = 0.15  # Of the gap in a step. A Hessian that does worse is computed again.
 _MARGIN = 0.5  # Of the tolerance, as the working set's gap only estimates the certificate.
-_LARGE_WORK = 3e6  # A gradient then costs ten times a product with the larger Hessian.
+_LARGE_WORK = 1e6  # A gradient then costs several times a product with the larger Hessian.
 
 
 class ContinuationState(CorrectiveState):
@@ -86,7 +87,8 @@ class Continuation(Corrective):
 
         def attempt(last: _Try) -> _Try:
             own = (last.scores / growth, last.weights, model.usable)
-            weights = minimise_on_simplex(model.hessian, *own, _MODEL_REDUCTION, iterations)
+            reduction = jnp.clip(_MARGIN * goal / last.gap, _MODEL_REDUCTION, _LEAST_REDUCTION)
+            weights = minimise_on_simplex(model.hessian, *own, reduction, iterations)
             if screen.columns is None:
                 return last.replace(weights=weights, goes_on=jnp.bool_(False))
             scores = screen.columns.slopes(*screen.point(weights), screen.axes) + costs
