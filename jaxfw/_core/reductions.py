@@ -53,13 +53,6 @@ def reduce_together(
     return by_platform(lambda: folded(arrays), plain)
 
 
-def sums(*vectors: Array) -> tuple[Array, ...]:
-    """Their sums, in few kernels that are all vectorised, as one of a costly formula must be."""
-    if len(vectors[0]) > LONG:
-        return reduce_together(vectors)
-    return tuple(matmul(jnp.stack(vectors), jnp.ones_like(vectors[0])))
-
-
 def dot_and_size(a: Tree, b: Tree) -> tuple[Array, Array]:
     """``dot(a, b)``, and the sum of its terms' magnitudes, which sets its rounding error."""
 

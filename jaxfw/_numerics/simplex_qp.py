@@ -13,6 +13,9 @@ from jaxfw._core.scheduling import by_platform
 from jaxfw._numerics.linear_systems import conjugate_gradients, solve_leading, times_leading
 
 _ARC = (1.0, 0.5, 0.25, 0.1, 0.0)  # Shares of the Newton step. 0 stands for the longest feasible.
+# A face with more atoms than the Hessian's rank has no minimiser, and its Newton step is cut short.
+# Damping then starts at this, and rises or falls by this factor.
+_LEAST_DAMPING, _DAMPING_FACTOR = 1e-4, 10
 _FEW = 64  # Atoms, up to which elimination beats conjugate gradients.
 _RIDGE = 8  # In units of the rounding error, which it has to outweigh.
 
@@ -23,6 +26,7 @@ class _Search(Node):
     level: Array  # The mean slope under the weights.
     barred: Array  # Zero weights that stay out of the Newton step until its face is solved.
     face_solved: Array
+    damping: Array  # Levenberg and Marquardt's, as a share of the diagonal.
     iterations: Array
     unfinished: Array
 
@@ -66,12 +70,12 @@ def minimise_on_simplex(
     spread, first_slopes = high - low, slopes - weighted / mass
     used = last.astype(jnp.int32) + 1
 
-    def newton_step(slopes: Array, free: Array, pivot: Array) -> Array:
+    def newton_step(slopes: Array, free: Array, pivot: Array, damping: Array) -> Array:
         """The step to the minimiser on the face. The weight at ``pivot`` absorbs the sum."""
         others = free & (slots != pivot)
         shift = hessian[pivot] - diagonal[pivot] / 2
         size = jnp.abs(diagonal) + jnp.abs(diagonal[pivot]) + spread
-        ridge = jnp.where(others, _RIDGE * trees.epsilon(hessian) * size, 1)
+        ridge = jnp.where(others, (_RIDGE * trees.epsilon(hessian) + damping) * size, 1)
 
         def rows_at(indices: Array) -> Array:
             rows, shifts, kept = (u.at[indices].get(**CLIPPED) for u in (hessian, shift, others))
@@ -114,7 +118,7 @@ def minimise_on_simplex(
             jnp.stack([free, usable, weights > 0]), jnp.stack([diagonal, slopes, -slopes]), jnp.inf
         )
         pivot, best, worst = lax.argmin(ranked, 1, jnp.int32)
-        step = newton_step(slopes, free, pivot)
+        step = newton_step(slopes, free, pivot, search.damping)
 
         reach = jnp.where((weights > 0) & (step < 0), -weights / step, jnp.inf)
         longest, lowest = reductions.reduce_together(least=[jnp.minimum(reach, 1), weights + step])
@@ -138,12 +142,17 @@ def minimise_on_simplex(
         gains = jnp.where(last_resort, -jnp.finfo(changes.dtype).tiny, changes)
         # Where rounding has made the Hessian indefinite, a point uphill of the start can seem best.
         choice = jnp.argmin(jnp.where((changes < 0) & (rises < 0), gains, 0))
+        raised = jnp.maximum(_DAMPING_FACTOR * search.damping, _LEAST_DAMPING)
+        is_whole, is_half = choice == 2, choice == 3  # The arc begins at the third point.
+        damping = jnp.where(is_half, search.damping, raised)
+        damping = jnp.where(is_whole, search.damping / _DAMPING_FACTOR, damping)
         return _Search(
             weights=points[choice],
             slopes=new_slopes[choice],
             level=levels[choice] / mass,
             barred=(lowest < 0) & (search.barred | (free & (points[choice] == 0))),
             face_solved=lowest >= 0,
+            damping=damping,
             iterations=search.iterations + 1,
             unfinished=(choice > 0) & ((high - low)[choice] > reduction * spread),
         )
@@ -154,6 +163,7 @@ def minimise_on_simplex(
         weighted / mass,
         jnp.zeros_like(usable),
         jnp.bool_(True),
+        jnp.zeros_like(spread),
         jnp.int32(0),
         spread > 0,
     )

@@ -16,7 +16,7 @@ from jaxfw._driver.solve import warn_caller
 from jaxfw.estimators import radii as grids
 from jaxfw.estimators.base import NotConverged, precision_of
 from jaxfw.estimators.fits import Accuracy, Fits
-from jaxfw.estimators.folds import ROUGH, Fold, Folds
+from jaxfw.estimators.folds import Fold, Folds
 from jaxfw.estimators.linear import Classifier, InBall, Regressor, Sample
 from jaxfw.estimators.rows import Moments, Rows
 from jaxfw.problem import Problem
@@ -27,6 +27,9 @@ from jaxfw.sets import L1Ball
 # compiling the default stopping rule, and the last is far below the error which that allows.
 _SCOUTING = {4: Accuracy(1e-4, 0), 8: Accuracy(1e-7, 0)}
 _FINAL = {4: Accuracy(0, 1e-5), 8: Accuracy(0, 1e-9)}
+# Of a fold's fits, whose held-out loss is then right to well within the folds' scatter. A log loss
+# on rows that can be separated goes on falling far below where a squared error has settled.
+_ON_FOLDS = {False: Accuracy(1e-4, 1e-3), True: Accuracy(1e-7, 3e-3)}
 _REFIT_STRIDE = 8  # The path to the chosen radius is only a way there, so it skips most points.
 _FALLING = 0.01  # A smaller gain over the last tenth of the radii is within the folds' noise.
 _LEFT_TO_FALL = 0.1  # Of the loss. With less left after a saturated fit, it has levelled off.
@@ -185,7 +188,7 @@ class _CrossValidated(InBall):
         def loss(test: np.ndarray, scores: np.ndarray) -> np.ndarray:
             return self._test_loss(sample.targets[test, None], scores)
 
-        folds, accuracy = [fold(*split) for split in splits], self._if_rough(ROUGH)
+        folds, accuracy = [fold(*split) for split in splits], self._if_rough(_ON_FOLDS[is_classifier(self)])
         return Folds(folds, sample.X, loss, rows.dtype, accuracy, self.n_jobs, bar)
 
     def _fits(

@@ -71,11 +71,14 @@ class Fits:
     def cover(self, radii: np.ndarray, accuracy: Accuracy | None, ahead: int | None) -> None:
         """Fit those of the ascending ``radii`` that are new, until no larger one could gain."""
         new = np.array([u for u in radii if u not in self._fits and u < self._final])
-        for radius in self.solve(new, accuracy, ahead) if len(new) else ():
-            assert self.last is not None
-            if accuracy is not None and self.last.value <= accuracy.of_null * self._null:
-                self._final = radius
-                break
+        # Each run of them between two fits starts from the first of those.
+        below = np.searchsorted(sorted(self._fits), new)
+        for run in np.split(new, np.flatnonzero(np.diff(below)) + 1) if len(new) else ():
+            for radius in self.solve(run, accuracy, ahead):
+                assert self.last is not None
+                if accuracy is not None and self.last.value <= accuracy.of_null * self._null:
+                    self._final = radius
+                    return
 
     def _at(self, radius: float) -> Problem:
         own = np.asarray(radius, self._problem.dtype)

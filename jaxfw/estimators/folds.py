@@ -11,8 +11,7 @@ from sklearn.utils.parallel import Parallel, delayed
 from jaxfw.estimators.base import precision_of
 from jaxfw.estimators.fits import Accuracy, Fits
 
-ROUGH = Accuracy(1e-4, 1e-3)  # The held-out loss is then right to well within the folds' scatter.
-_STRIDE = 4  # Of the radii that are fitted at first. A path is nearly straight over so few.
+_STRIDE = 6  # Of the radii that are fitted at first. A path is nearly straight over so few.
 _CROOKED = 0.01  # Of the held-out loss. With a larger error likely, the radii between are fitted.
 _AHEAD = 5  # Fits in a call, which may go on past a perfect one, where they are slowest.
 _RADII_AT_ONCE = 20  # Whose predictions are held together.
@@ -45,7 +44,7 @@ class Folds:
     def outline(self, radii: np.ndarray) -> np.ndarray:
         """(radii, folds) losses, from fits at every few radii beyond those that it has."""
         wanted = np.unique(radii)
-        if self.accuracy is not None and len(wanted) > _STRIDE**2:
+        if self.accuracy is not None and len(wanted) > 4 * _STRIDE:
             wanted = np.unique(np.r_[wanted[::_STRIDE], wanted[-1]])
             wanted = wanted[wanted > self._knots.max(initial=-1)]
         self._fit(wanted)

@@ -14,7 +14,7 @@ _INSIDE = 1e-4  # A norm so far below the radius is not there by rounding.
 # interpolate, so there the share only notices equal columns and separable rows.
 _WIDE, _TALL = 1e-2, 1e-5
 # Of the log loss, at first and when thorough. A larger radius then only makes the same fit surer.
-_SEPARATED = (0.03, 1e-3)
+_SEPARATED = (0.03, 2e-5)
 
 # Coefficients (targets, p) and intercepts (targets,), for each of some radii in turn.
 Fits = Callable[[np.ndarray], Iterator[tuple[np.ndarray, np.ndarray]]]

@@ -10,6 +10,8 @@ from jaxfw.objectives import Objective
 
 _FEWEST_ROWS = 64
 _SMALL = 1 << 18  # Entries. Twice the rows of so little data cost less than any compiling.
+# A sparse matrix of so few entries is faster written out, if one in so many is stored.
+_FEW, _FULL = 1 << 22, 8
 _LARGE_BYTES = 256 << 20  # A padded copy of more would cost memory, and compiling is no matter.
 
 # From coefficients and the intercept of a result to the intercept on the user's data.
@@ -31,6 +33,8 @@ class Rows:
 
     def __init__(self, X: Any, loss: Any, l2: float, intercept: bool) -> None:
         self._loss, self._l2, self._intercept = loss, l2, intercept
+        if not isinstance(X, np.ndarray) and X.shape[0] * X.shape[1] <= min(_FULL * X.nnz, _FEW):
+            X = X.toarray()
         self._extra, self.dtype = _padded_length(X) - X.shape[0], X.dtype
         if self._extra and isinstance(X, np.ndarray):
             X = np.pad(X, ((0, self._extra), (0, 0)))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfw._core import Node, control, reductions, static, trees
+from jaxfw._core import Node, control, static, trees
 from jaxfw._core.closures import Watched
 from jaxfw.objectives.functions import scalar_output
 from jaxfw.objectives.weighting import are_valid, weighed
@@ -17,6 +17,7 @@ _GRID = 33  # Predictions at which a user's loss is probed for its largest curva
 # In an exponential tail each step has a length of 1, however far the root is. Bisection takes over.
 _PLAIN_NEWTON_ITERATIONS = 12
 _MAX_NEWTON_ITERATIONS = 200  # A safeguard. The intercept usually takes under ten.
+_NEAR = 16  # Odds that overflow or underflow are as good as infinite or 0 after such a shift.
 
 Weigh = Callable[[Array], Array]  # Multiplies by the rows' weights, whose mean is 1.
 
@@ -52,6 +53,10 @@ class Loss(Node):
         """Whether the targets are of the right kind: one boolean."""
         return True
 
+    def near(self, z: Array, y: Array) -> Callable[[Array], tuple[Array, Array]]:
+        """A function from a shift of at most ``_NEAR`` to the slopes and curvatures there."""
+        return lambda shift: (self.slope(z + shift, y), self.curvature(z + shift, y))
+
     def best_shift(self, z: Array, y: Array, weigh: Weigh) -> Array:
         """The scalar b that minimises the summed loss of ``z + b``, or NaN if none is found.
 
@@ -59,22 +64,15 @@ class Loss(Node):
         """
         eps = trees.epsilon(z)
 
-        def iterate(shift: Array, low: Array, high: Array, iterations: Array, _: Array) -> tuple:
-            slopes = weigh(self.slope(z + shift, y))
-            curvatures = weigh(self.curvature(z + shift, y))
-            sides = [
-                jnp.where(on, u, 0)
-                for on in (slopes > 0, slopes <= 0)
-                for u in (slopes, curvatures)
-            ]
-            up, up_rate, down, down_rate = reductions.sums(*sides)
-            slope, terms = up + down, up - down
+        def iterate(rows: tuple, shift: Array, low: Array, high: Array, iterations: Array) -> tuple:
+            slopes, curvatures = map(weigh, rows)
+            slope, terms, curvature = map(jnp.sum, (slopes, jnp.abs(slopes), curvatures))
             low, high = jnp.where(slope < 0, shift, low), jnp.where(slope > 0, shift, high)
-            stride, plain = 2 + 2 * jnp.abs(shift), -slope / jnp.maximum(up_rate + down_rate, 0)
-            # In exponential tails, the logarithm of the two sides' ratio is linear in the shift.
-            step = -jnp.log1p(-slope / down) / (up_rate / up - down_rate / down)
-            step = jnp.where(jnp.isfinite(step) & (step * slope < 0), step, plain)
-            step = jnp.where(slope == 0, 0, jnp.clip(step, -stride, stride))
+            # In exponential tails, the log ratio of the rising to the falling slopes is linear.
+            ratio = slope / terms
+            pull = jnp.where(jnp.abs(ratio) < 1, jnp.log1p(2 * ratio / (1 - ratio)) / 2, ratio) * terms
+            stride = 2 + 2 * jnp.abs(shift)
+            step = jnp.where(slope == 0, 0, jnp.clip(-pull / jnp.maximum(curvature, 0), -stride, stride))
             creeps = (iterations >= _PLAIN_NEWTON_ITERATIONS) & (jnp.abs(step) > 0.5)
             step = jnp.where(creeps, jnp.copysign(stride, step), step)
             inside = (shift + step > low) & (shift + step < high)
@@ -82,13 +80,22 @@ class Loss(Node):
                 jnp.minimum(jnp.abs(step), high - low) <= 4 * eps * (1 + jnp.abs(shift))
             )
             following = jnp.where(inside, shift + step, jnp.where(done, shift, (low + high) / 2))
-            done, iterations = done | jnp.isnan(slope), iterations + 1
-            goes_on = ~done & (iterations < _MAX_NEWTON_ITERATIONS)
-            return following, low, high, iterations, done, goes_on
+            return following, low, high, iterations + 1, done | jnp.isnan(slope)
+
+        def goes_on(*search: Array) -> Array:
+            return ~search[4] & (search[3] < _MAX_NEWTON_ITERATIONS)
+
+        def iterate_near(base: Array, *rest: Array) -> tuple:
+            rows_at = self.near(z + base, y)
+            return control.loop(
+                lambda *own: goes_on(*own) & ~(jnp.abs(own[0] - base) > _NEAR),
+                lambda shift, *own: iterate(rows_at(shift - base), shift, *own[:3]),
+                *(base, *rest),
+            )
 
         far = jnp.asarray(jnp.inf, z.dtype)
         start = (-jnp.mean(weigh(z)), -far, far, jnp.int32(0), jnp.bool_(False))
-        shift, *_, done = control.repeat(iterate, *start)
+        shift, *_, done = control.loop(goes_on, iterate_near, *start)
         return jnp.where(done, shift, jnp.nan)
 
 
@@ -135,6 +142,16 @@ class Logistic(Loss):
     def curvature(self, z: Array, y: Array) -> Array:
         tail = jax.nn.sigmoid(-jnp.abs(z))
         return tail * (1 - tail)
+
+    def near(self, z: Array, y: Array) -> Callable[[Array], tuple[Array, Array]]:
+        """A shift multiplies the odds, so the rows' exponentials are taken only once."""
+        odds = jnp.exp(y * z)
+
+        def at(shift: Array) -> tuple[Array, Array]:
+            wrong = 1 / (1 + odds * jnp.where(y > 0, jnp.exp(shift), jnp.exp(-shift)))
+            return -y * wrong, wrong * (1 - wrong)
+
+        return at
 
     def max_curvature(self, reach: Array | None, y: Array) -> Array:
         return jnp.full_like(y, 0.25)

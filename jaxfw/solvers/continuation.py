@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfw._core import UNCHECKED, Node, control, matmul, reductions, trees
+from jaxfw._core import UNCHECKED, Node, control, reductions, trees
 from jaxfw._numerics.large_simplex_qp import ROUND_WORK
+from jaxfw._numerics.linear_systems import times_leading
 from jaxfw._numerics.matrices import HessianSample
 from jaxfw._numerics.simplex_qp import minimise_on_simplex
 from jaxfw._parts.active_set import VertexWeights
@@ -80,7 +81,7 @@ class Continuation(Corrective):
         affordable = ROUND_WORK / _MOST_TRIES / model.used.astype(start.dtype) ** 3
         iterations = jnp.clip(affordable, 4, _MODEL_ITERATIONS).astype(jnp.int32)
         scores = screen.along(local.gradient) + costs
-        first_gap = screen.gap(start, scores)
+        first_gap, first_slopes = screen.gap(start, scores), scores - trees.dot(start, scores)
         terms = trees.dot(start, jnp.abs(scores - costs))
         state = state.replace(scale=jnp.fmax(state.scale, first_gap + terms))
         goal = _MARGIN * self.threshold(local.value + trees.dot(costs, start), state.scale)
@@ -94,8 +95,10 @@ class Continuation(Corrective):
             scores = screen.columns.slopes(*screen.point(weights), screen.axes) + costs
             gap = screen.gap(weights, scores)
             is_slow = ~(gap <= jnp.maximum(_CONTRACTION * last.gap, goal))
-            goes_on = (gap > goal) & (gap < last.gap) & (last.count + 1 < _MOST_TRIES)
-            weights = jnp.where((gap < last.gap) | (last.count == 0), weights, last.weights)
+            # A smaller gap can lie uphill of the start, where the search could not go.
+            gains = (gap < last.gap) & (trees.dot(weights - start, first_slopes) < 0)
+            goes_on = (gap > goal) & gains & (last.count + 1 < _MOST_TRIES)
+            weights = jnp.where(gains | (last.count == 0), weights, last.weights)
             return _Try(weights, scores, gap, last.count + 1, last.is_slow | is_slow, goes_on)
 
         first = _Try(start, scores, first_gap, jnp.int32(0), *jnp.array([False, True]))
@@ -105,8 +108,8 @@ class Continuation(Corrective):
             return (1 - size) * start + size * done.weights
 
         change = done.weights - start
-        slope = trees.dot(change, scores - trees.dot(start, scores))
-        predicted = growth * trees.dot(change, matmul(model.hessian, change))
+        slope = trees.dot(change, first_slopes)
+        predicted = growth * trees.dot(change, times_leading(change, model.hessian, model.used))
         trial = search(
             self.problem,
             state,

@@ -32,8 +32,8 @@ def rows_by_weight(weights: Any, n: int) -> Rows:
     known = inputs.concrete(inputs.shaped_as_vector(weights, "weights", n, "row of A"))
     if not known or not 0 < (most := known[0].max()) < np.inf or not 0 <= known[0].min() < most:
         return None
-    totals = np.cumsum(known[0] / np.float64(most))
-    return np.searchsorted(totals, (np.arange(_SAMPLED_ROWS) + 0.5) / _SAMPLED_ROWS * totals[-1])
+    totals, count = np.cumsum(known[0] / np.float64(most)), min(n, _SAMPLED_ROWS)
+    return np.searchsorted(totals, (np.arange(count) + 0.5) / count * totals[-1])
 
 
 def centre_of(array: Any, rows: Rows = None) -> Any:
