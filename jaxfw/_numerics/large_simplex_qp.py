@@ -7,17 +7,17 @@ from jaxfw._core import control, matmul, reductions, trees
 from jaxfw._numerics import scaled_steps
 from jaxfw._numerics.curvature import damped
 from jaxfw._numerics.momentum import Momentum
-from jaxfw._numerics.simplex_qp import minimise_on_simplex
+from jaxfw._numerics.simplex_qp import change_on_simplex
 
 ROUND_WORK = 1e10  # Factorisations times atoms cubed: about a second, so that Ctrl-C is heard.
 _ROUGH = 0.03  # The reduction that will do while the face is still changing.
 _SETTLED = 64  # A face has settled when fewer than one atom in so many comes or goes.
 
 
-def minimise_on_large_simplex(
+def change_on_large_simplex(
     hessian: Array, slopes: Array, start: Array, used: Array, reduction: float, max_iterations: int
 ) -> Array:
-    """``minimise_on_simplex`` over the first ``used`` weights, with a bound on its work."""
+    """``change_on_simplex`` over the first ``used`` weights, with a bound on its work."""
 
     def of_leading(size: int) -> Array:
         own, usable = hessian[:size, :size], lax.iota(jnp.int32, size) < used
@@ -29,7 +29,8 @@ def minimise_on_large_simplex(
         iterations = jnp.where(
             reduced & (_SETTLED * changed > used), 0, iterations.astype(jnp.int32)
         )
-        return minimise_on_simplex(own, gradient, near, usable, reduction / _ROUGH, iterations)
+        rest = change_on_simplex(own, gradient, near, usable, reduction / _ROUGH, iterations)
+        return jnp.where(near + rest > 0, jnp.maximum(near - start[:size] + rest, -start[:size]), -start[:size])
 
     return control.on_leading(of_leading, used, len(start))
 

@@ -21,7 +21,7 @@ _RIDGE = 8  # In units of the rounding error, which it has to outweigh.
 
 
 class _Search(Node):
-    weights: Array
+    change: Array  # From the start. As a difference of weights, a small one would have no digits.
     slopes: Array
     level: Array  # The mean slope under the weights.
     barred: Array  # Zero weights that stay out of the Newton step until its face is solved.
@@ -31,7 +31,12 @@ class _Search(Node):
     unfinished: Array
 
 
-def minimise_on_simplex(
+def minimise_on_simplex(hessian: Array, slopes: Array, start: Array, *rest: Any) -> Array:
+    """The weights after ``change_on_simplex``, which takes the same arguments."""
+    return start + change_on_simplex(hessian, slopes, start, *rest)
+
+
+def change_on_simplex(
     hessian: Array,
     slopes: Array,
     start: Array,
@@ -54,7 +59,7 @@ def minimise_on_simplex(
         max_iterations: stop after this many factorisations.
 
     Returns:
-        (k,) weights with the sum of ``start``.
+        (k,) δ, which is exactly ``−start`` where a weight falls to 0.
     """
     diagonal = hessian.ravel()[:: len(start) + 1]
     slots = jnp.arange(len(start), dtype=jnp.int32)
@@ -102,15 +107,16 @@ def minimise_on_simplex(
         step = jnp.where(others, step, 0)
         return jnp.where(free & ~others, -trees.dot(step, ones), step)
 
-    def pairwise_point(weights: Array, slopes: Array, best: Array, worst: Array) -> Array:
+    def pairwise_point(change: Array, slopes: Array, best: Array, worst: Array) -> Array:
         curvature = diagonal[best] + diagonal[worst] - 2 * hessian[best, worst]
         wanted = jnp.where(curvature > 0, (slopes[worst] - slopes[best]) / curvature, jnp.inf)
-        moved = jnp.minimum(wanted, weights[worst])
-        drained = jnp.where(slots == worst, weights - moved, weights)
-        return jnp.where(slots == best, drained + moved, drained)
+        held = (start + change)[worst]
+        drained = jnp.where(wanted < held, change - wanted, -start)
+        drained = jnp.where(slots == worst, drained, change)
+        return jnp.where(slots == best, drained + jnp.minimum(wanted, held), drained)
 
     def iterate(search: _Search) -> _Search:
-        weights = search.weights
+        change, weights = search.change, start + search.change
         slopes = search.slopes - search.level
         free = (weights > 0) | (usable & (slopes < 0) & ~search.barred)
         # The flattest atom loses the fewest digits in the differences from it.
@@ -124,14 +130,15 @@ def minimise_on_simplex(
         longest, lowest = reductions.reduce_together(least=[jnp.minimum(reach, 1), weights + step])
         sizes = jnp.array(_ARC, step.dtype)[:, None]
         sizes = jnp.where(sizes == 0, longest, sizes)
-        arc = jnp.maximum(weights[None] + sizes * step[None], 0)
-        arc = jnp.where(sizes >= reach[None], 0, arc)
-        arc *= mass / matmul(arc, ones)[:, None]
-        points = jnp.vstack([weights, pairwise_point(weights, slopes, best, worst), arc])
+        arc = jnp.maximum(change[None] + sizes * step[None], -start[None])
+        arc = jnp.where(sizes >= reach[None], -start[None], arc)
+        excess = matmul(arc, ones)[:, None]
+        arc -= excess / (mass + excess) * (start[None] + arc)
+        tried = jnp.vstack([change, pairwise_point(change, slopes, best, worst), arc])
 
-        moves = points - weights[None]
+        points, moves = start[None] + tried, tried - change[None]
         new_slopes = slopes[None] + times_leading(moves, hessian, used)
-        rises = (points - start[None]) * first_slopes[None]
+        rises = tried * first_slopes[None]
         changes, rises, levels, low, high = reductions.reduce_together(
             sums=[moves * (slopes[None] + new_slopes), rises, points * new_slopes],
             least=[jnp.where(usable, new_slopes, jnp.inf)],
@@ -147,7 +154,7 @@ def minimise_on_simplex(
         damping = jnp.where(is_half, search.damping, raised)
         damping = jnp.where(is_whole, search.damping / _DAMPING_FACTOR, damping)
         return _Search(
-            weights=points[choice],
+            change=tried[choice],
             slopes=new_slopes[choice],
             level=levels[choice] / mass,
             barred=(lowest < 0) & (search.barred | (free & (points[choice] == 0))),
@@ -158,7 +165,7 @@ def minimise_on_simplex(
         )
 
     search = _Search(
-        start,
+        jnp.zeros_like(start),
         slopes,
         weighted / mass,
         jnp.zeros_like(usable),
@@ -167,6 +174,5 @@ def minimise_on_simplex(
         jnp.int32(0),
         spread > 0,
     )
-    return lax.while_loop(
-        lambda s: s.unfinished & (s.iterations < max_iterations), iterate, search
-    ).weights
+    ended = lax.while_loop(lambda s: s.unfinished & (s.iterations < max_iterations), iterate, search)
+    return jnp.maximum(ended.change, -start)

@@ -8,9 +8,12 @@ from jax import Array, lax
 
 from jaxfw._core import DType, Node, Tree, control, reductions, static, trees
 from jaxfw._core.subclasses import has_outgrown
-from jaxfw._numerics.matrices import Directions
+from jaxfw._numerics.matrices import Axes, Directions
 from jaxfw.sets.base import Atom, Set, first_point, known_to_contain
 from jaxfw.sets.enumerated import EnumeratedSet
+
+_CANCELLING = 4  # Terms that are so much larger than their sum leave it too few digits.
+_ROUNDINGS = 8  # By which x may part from the sum of its atoms.
 
 
 class NewAtoms(NamedTuple):
@@ -75,6 +78,13 @@ class ConvexCombination(Node):
         """The iterate. Built from the weights, it is exactly zero where all its atoms are."""
         raise NotImplementedError
 
+    def point_after(self, domain: Set, x: Tree, working: WorkingSet, change: Array) -> Tree:
+        """``point``, if these weights are those of ``x`` after a change on the working set.
+
+        It adds that change to x. Rebuilt from far larger atoms, x would lose its digits.
+        """
+        raise NotImplementedError
+
     def vertex(self, domain: Set, slot: Array) -> Tree:
         raise NotImplementedError
 
@@ -117,6 +127,11 @@ class VertexWeights(ConvexCombination):
 
     def point(self, domain: Any) -> Array:
         return domain.combine(self.weights)
+
+    def point_after(self, domain: Any, x: Array, working: WorkingSet, change: Array) -> Array:
+        if isinstance(working.directions, Axes):  # Each entry has a weight of its own.
+            return self.point(domain)
+        return domain.tidied(x + trees.weighted_sum(change, working.directions), self.weights)
 
     def vertex(self, domain: Any, slot: Array) -> Array:
         return domain.expand(slot)
@@ -212,6 +227,18 @@ class ActiveSet(ConvexCombination):
     def point(self, domain: Set) -> Tree:
         held = domain.mix(self.atoms, self.weights[:-1])
         return trees.add_scaled(held, self.weights[-1], self.remainder)
+
+    def point_after(self, domain: Set, x: Tree, working: WorkingSet, change: Array) -> Tree:
+        weights, noise = self.weights[working.slots], _ROUNDINGS * trees.epsilon(change)
+
+        def of_leaf(rebuilt: Array, old: Array, offsets: Array) -> Array:
+            """Only where atoms cancel. Elsewhere the sum is as exact, and keeps to their bounds."""
+            terms = trees.weighted_sum(weights, jnp.abs(offsets + old[None]))
+            moved = old + trees.weighted_sum(change, offsets)
+            moved = jnp.clip(moved, rebuilt - noise * terms, rebuilt + noise * terms)
+            return jnp.where(terms > _CANCELLING * jnp.abs(rebuilt), moved, rebuilt)
+
+        return jax.tree.map(of_leaf, self.point(domain), x, working.directions)
 
     def vertex(self, domain: Set, slot: Array) -> Tree:
         atom = trees.take(self.atoms, jnp.minimum(slot, self.capacity - 1))

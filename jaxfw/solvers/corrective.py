@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfw import gradients
-from jaxfw._core import Tree, control, inputs, matmul, reductions, static, trees
+from jaxfw._core import Tree, control, inputs, reductions, static, trees
 from jaxfw._numerics import matrices
-from jaxfw._numerics.large_simplex_qp import ROUND_WORK, minimise_on_large_simplex
+from jaxfw._numerics.large_simplex_qp import ROUND_WORK, change_on_large_simplex
+from jaxfw._numerics.linear_systems import times_leading
 from jaxfw._numerics.matrices import Axes, HessianSample
-from jaxfw._numerics.simplex_qp import minimise_on_simplex
+from jaxfw._numerics.simplex_qp import change_on_simplex
 from jaxfw._parts.active_set import ConvexCombination, NewAtoms, WorkingSet
 from jaxfw._parts.sampling import OnBatch
 from jaxfw.gradients import Estimator
@@ -103,22 +104,22 @@ class RoundSolver(Solver[StateT]):
         hessian = objective.hessian(state.x, local.image, working.directions, scope)
         model = (hessian, working.scores, working.weights)
         if len(hessian) > ROUND_CAPACITY + 1:
-            target = minimise_on_large_simplex(
+            change = change_on_large_simplex(
                 *model, working.used, _MODEL_REDUCTION, _MODEL_ITERATIONS
             )
         else:
-            target = minimise_on_simplex(*model, usable, _MODEL_REDUCTION, _MODEL_ITERATIONS)
+            change = change_on_simplex(*model, usable, _MODEL_REDUCTION, _MODEL_ITERATIONS)
 
-        change = target - working.weights
         slope, predicted = reductions.reduce_together(
-            [change * working.scores, change * matmul(hessian, change)]
+            [change * working.scores, change * times_leading(change, hessian, working.used)]
         )
 
         def weights_at(size: Array) -> Array:
-            return (1 - size) * working.weights + size * target
+            return working.weights + size * change
 
         def point_at(size: Array) -> tuple[Tree, Tree]:
-            x = active.with_weights(working.slots, weights_at(size)).point(domain)
+            moved = active.with_weights(working.slots, weights_at(size))
+            x = moved.point_after(domain, state.x, working, size * change)
             return x, _image(objective, x, working, weights_at(size))
 
         def along(gradient: Tree) -> Array:
