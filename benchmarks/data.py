@@ -67,6 +67,7 @@ SOURCES = {
     "CPS": "the R package synthdid (Arkhangelsky et al.)",
     "PENN": "the R package synthdid (Arkhangelsky et al.)",
     "mushrooms": "the LIBSVM collection (UCI Mushroom)",
+    "jester": "the Jester ratings (Goldberg, Roeder, Gupta and Perkins)",
     "stocks": "skfolio's S&P 500 sample",
     "pjm_prices": "PJM's day-ahead prices (Donti, Amos and Kolter)",
     "jasper": "AVIRIS's Jasper Ridge scene, with the spectra of Borsoi et al.",
@@ -170,6 +171,23 @@ def ratings(m: int, n: int, count: int) -> Any:
     for _ in range(10):
         values += rng.normal(size=m)[rows] * rng.normal(size=n)[columns] / 10**0.5
     return scipy.sparse.csr_array((values, (rows, columns)), (m, n))
+
+
+def jester() -> tuple[Any, tuple[np.ndarray, ...]]:
+    """Ratings less the means of jokes and then of users, and a fifth of them held out."""
+    file = load("jester")
+    users, jokes, ratings = (
+        file["users"].astype(int),
+        file["jokes"].astype(int),
+        file["ratings"].astype(float),
+    )
+    seen = np.random.default_rng(0).random(len(ratings)) >= 0.2
+    for owners in (jokes, users):
+        counts = np.bincount(owners, seen)
+        ratings -= (np.bincount(owners, seen * ratings) / np.maximum(counts, 1))[owners]
+    places = users[seen], jokes[seen]
+    observed = scipy.sparse.csr_array((ratings[seen], places), (users.max() + 1, jokes.max() + 1))
+    return observed, (users[~seen], jokes[~seen], ratings[~seen])
 
 
 def text(name: str, unit_rows: bool = True) -> tuple[Any, np.ndarray]:

@@ -122,7 +122,15 @@ def _prices(rng: np.random.Generator, hours: int = 52_560) -> Arrays:
     return {"prices": rng.normal(35 + 10 * np.sin(2 * np.pi * np.arange(hours) / 24), 4)}
 
 
+def _jokes(rng: np.random.Generator) -> Arrays:
+    users, jokes = np.nonzero(rng.random((2916, 140)) < 0.9)
+    tastes = rng.normal(size=(2916, 20)) @ rng.normal(size=(20, 140)) / 2
+    return {"users": users, "jokes": jokes, "ratings": rng.normal(11 + tastes[users, jokes], 3.5)}
+
+
 _MAKERS = {
+    "jester": _jokes,
+    "mushrooms": functools.partial(_text, n=8124, p=112, words=21),
     "jasper": _scene,
     "stocks": _stocks,
     "pjm_prices": _prices,

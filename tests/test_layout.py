@@ -62,7 +62,7 @@ def test_the_driver_names_no_solver_set_objective_or_rule():
     bases = (Solver, fw.sets.Set, fw.objectives.Objective, StoppingRule)
     concrete = set().union(*map(kinds_of, bases))
     assert {"Newton", "Continuation", "Simplex", "DefaultRule", "Tolerance"} <= concrete
-    shared = ("automatic", "base", "paths", "schedules", "state", "storage")
+    shared = ("automatic", "base", "opening", "paths", "schedules", "state", "storage")
     for path in (PACKAGE / "_driver").glob("*.py"):
         assert not concrete & named(path), path
         modules = {name.split(".")[2] for name in imported(path) if ".solvers." in name}

@@ -2,9 +2,11 @@
 
 import functools
 import itertools
+import operator
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 import scipy.sparse.linalg
 
@@ -18,6 +20,11 @@ SIZES = {
     "100k": (943, 1682, 100_000, 20.0, 999.31598289),
     "1M": (6040, 3706, 1_000_000, 45.0, 4349.9042326),
 }
+JESTER = (
+    (200.0, 2009.504408),
+    (140.0, 5851.647331),
+    (110.0, 9312.033569),
+)  # Penalties, and their answers' nuclear norms.
 _SPARE = 5  # Columns of the peer's block, beyond the rank.
 _AT_ONCE = 1 << 12  # Entries, whose rows of the factors stay in the cache.
 
@@ -42,13 +49,17 @@ def predictions(rows: np.ndarray, columns: np.ndarray, factors: Factors) -> np.n
     return out
 
 
-def soft_impute(observed: Any, penalty: float) -> Iterator[Factors]:
+def soft_impute(observed: Any, penalty: float, start: Factors | None = None) -> Iterator[Factors]:
     """Yao and Kwok's accelerated inexact method, with restarts and one warm power step."""
     rng, (m, n), residuals = np.random.default_rng(0), observed.shape, observed.copy()
     rows, columns = observed.tocoo().coords
     now = before = (np.zeros((m, 0)), np.zeros(0), np.zeros((n, 0)))
     x = last = np.zeros(observed.nnz)
     block, age = rng.normal(size=(n, 3 * _SPARE)), 0
+    if start is not None:
+        now = before = start
+        x = last = predictions(rows, columns, start)
+        block = np.c_[start[2], block][:, :n]
     while True:
         reach = age / (age + 3)
         left = np.c_[now[0] * ((1 + reach) * now[1]), before[0] * (-reach * before[1])]
@@ -92,3 +103,47 @@ def case(name: str, scale: float = 1) -> Case:
         return {"soft-impute": [functools.partial(peer, enough)]}
 
     return Case(functools.partial(ours, observed, radius), is_met, peers)
+
+
+def jester(scale: float = 1) -> Case:
+    """A path through the least held-out error. Each side starts a point from the one before."""
+    observed, (rows, columns, held_out) = data.jester()
+    penalties, radii = zip(*JESTER, strict=True)
+
+    def along_path() -> list[Factors]:
+        first, found = fw.applications.matrix_completion(observed, 1), []
+        problems = [first.replace(domain=first.domain.resized(np.float64(own))) for own in radii]
+        fits = fw.path(lambda radius: problems[radii.index(radius)], radii, rtol=ACCURACY)
+        for index, problem in enumerate(problems):
+            model = fw.applications.low_rank_model(
+                problem, jax.tree.map(operator.itemgetter(index), jax.device_get(fits))
+            )
+            model.predict(rows, columns).block_until_ready()
+            found.append(tuple(map(np.asarray, (model.left, model.singular_values, model.right))))
+        return found
+
+    def peer(counts: list[int]) -> list[Factors]:
+        found: list[Any] = [None]
+        for penalty, steps in zip(penalties, counts, strict=False):
+            found.append(
+                next(itertools.islice(soft_impute(observed, penalty, found[-1]), steps - 1, None))
+            )
+            predictions(rows, columns, found[-1])
+        return found[1:]
+
+    def peers() -> dict[str, list[Any]]:
+        counts, last = [], None
+        for penalty, radius in JESTER:
+            steps = itertools.islice(enumerate(soft_impute(observed, penalty, last), 1), 5, None, 2)
+            enough, last = next(
+                u for u in steps if relative_gap(observed, radius, u[1]) <= ACCURACY
+            )
+            counts.append(enough)
+        return {"soft-impute": [functools.partial(peer, counts)]}
+
+    def is_met(found: list[Factors]) -> bool:
+        errors = [np.mean((predictions(rows, columns, own) - held_out) ** 2) for own in found]
+        gaps = [relative_gap(observed, *pair) for pair in zip(radii, found, strict=True)]
+        return max(gaps) <= ACCURACY and (np.argmin(errors) == 1 or not data.is_real())
+
+    return Case(along_path, is_met, peers)

@@ -10,6 +10,7 @@ from benchmarks.cases import (
     case,
     completion,
     control,
+    estimators,
     fleet,
     fused,
     layers,
@@ -32,6 +33,7 @@ CASES = {
     **{f"path: {name}": partial(paths.case, name, False) for name in TEXTS},
     **{f"folds: {name}": partial(paths.case, name, True) for name in TEXTS},
     "folds: keggundirected": paths.lasso_case,
+    **{f"cross-validation: {name}": partial(estimators.case, name) for name in estimators.NAMES},
     "tall": partial(regression.case, "tall"),
     "tall: protein": partial(regression.case, "protein"),
     "ordered": partial(regression.case, "ordered"),
@@ -69,6 +71,7 @@ CASES = {
         for name in data.TRAFFIC_OPTIMA
     },
     **{f"completion: {name}": partial(completion.case, name) for name in completion.SIZES},
+    "completion: jester, a path": completion.jester,
     "video": fused.video_case,
     **{
         f"raw: {name}, {dtype}": partial(raw.case, name, dtype)

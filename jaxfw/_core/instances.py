@@ -62,3 +62,34 @@ def in_chunks(of_chunk: Flat, owners: Owners, longest: int) -> Flat:
         return lax.fori_loop(0, count, add_chunk, blanks)
 
     return of_all
+
+
+def sharing(function: Callable[[Any, Any], Any], given: Any, shapes: Any) -> int:
+    """How many instances of the innermost vmap have one ``function(given, ·)``, or else 0.
+
+    A vmap outside a jit, or outside a loop, cannot be seen from within it.
+    """
+    seen: list[tuple[int, Any]] = []
+    probe = jax.custom_batching.custom_vmap(lambda _: ())
+
+    @probe.def_vmap
+    def note(size: int, are_batched: Any, _: Any) -> tuple:
+        seen.append((size, are_batched[0]))
+        return (), ()
+
+    leaves, structure = jax.tree.flatten(given)
+    probe(lax.stop_gradient(leaves))
+    if not seen:
+        return 0
+    (size, owners), forms = seen[0], map(jax.typeof, leaves)
+    batch = [
+        jax.ShapeDtypeStruct((size,) * own + u.shape, u.dtype)
+        for u, own in zip(forms, owners, strict=True)
+    ]
+    axes = [0 if own else None for own in owners]
+    try:
+        of_leaves = jax.vmap(lambda u, v: function(structure.unflatten(u), v), (axes, None), None)
+        jax.eval_shape(of_leaves, batch, shapes)
+    except ValueError:  # Its result is batched.
+        return 0
+    return size

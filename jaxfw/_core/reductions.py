@@ -70,6 +70,11 @@ def any_of(flags: Array) -> Array:
     return dot(flags.astype(jnp.float32), flags.astype(jnp.float32)) > 0
 
 
+def past_last(flags: Array) -> Array:
+    """The length of a vector up to its last flag."""
+    return jnp.max(jnp.where(flags, lax.iota(jnp.int32, len(flags)) + 1, 0))
+
+
 def about_largest(sizes: Array) -> Array:
     """``argmax`` of a vector's magnitudes, but for their last bits."""
     return _packed(sizes, jnp.max)[0]

@@ -71,6 +71,8 @@ class HostLoop:
         """Take the run to its end."""
         length, steps = self._first_length(run), 0
         checks = NEVER if self.callback is None else 1
+        if (early := self._if_opening_ends(run)) is not None:
+            return early
         try:
             with self._bar() as bar:
                 while True:
@@ -100,6 +102,14 @@ class HostLoop:
             raise Interrupted(
                 run.state.for_user(), lambda: self._cut_short(_kept(run), Status.STOPPED)
             ) from None
+
+    def _if_opening_ends(self, run: Run) -> Result | None:
+        """A start from an opening has often converged, and then the loop need not be compiled."""
+        if not self.schedule.opening or self.callback or self.progress or run.check.recorder:
+            return None
+        decide = compiling.Jitted(loop.decide, (), tuning_for(self.solver, run.state))
+        run = run.replace(check=decide(self.solver, run, self.limits))
+        return self._result(run) if np.asarray(run.check.status) == int(Status.CONVERGED) else None
 
     def _first_length(self, run: Run) -> int:
         if run.check.recorder:

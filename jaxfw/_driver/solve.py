@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 from jax.typing import DTypeLike
 
 from jaxfw._core import DType, Numbers, Tree, closures, compiling, devices, inputs, memory, trees
@@ -30,7 +31,8 @@ from jaxfw.problem import DualLinearisation, Problem
 from jaxfw.result import ConvergenceWarning, DroppedStartWarning, Result, Status
 from jaxfw.solvers import automatic, base
 from jaxfw.solvers.base import OUTSIDE, Solver
-from jaxfw.solvers.schedules import NEVER, Schedule
+from jaxfw.solvers.opening import opening
+from jaxfw.solvers.schedules import NEVER, Schedule, handed_to
 from jaxfw.solvers.state import State
 
 _HISTORY_SIZE = 1024  # About the pixels across a plot.
@@ -102,7 +104,7 @@ def solve(
     _check_start(x0, state, warm_start)
     key = _as_key(key)
     if state:
-        schedule = _owner(problem, state)
+        schedule = _owner(problem, state).replace(stand_in=None)
     solver = base.shaped_like(schedule.solver, getattr(state or warm_start, "x", x0))
     x0 = base.as_start(solver.problem, x0)
     dtype = trees.dtype_of(state.x if state else x0) or solver.problem.dtype
@@ -121,6 +123,15 @@ def solve(
         warn(DroppedStartWarning(_DROPPED))
         origin = _Origin(None, None, None)
 
+    if jax.tree.leaves(origin):
+        schedule = schedule.replace(opening=0)
+    elif schedule.opening:
+        threshold = Partial(type(limits.rule).threshold, limits.rule)
+        steps = (jnp if trees.is_traced(limits) else np).where(
+            limits.max_steps > 0, schedule.opening, 0
+        )
+        origin = _Origin(None, opening(solver.problem, threshold, steps.astype(np.int32)), None)
+
     is_outermost = devices.is_outermost()
     if not trees.is_traced((solver, origin, key, limits, None if is_outermost else probe())):
         with devices.automatic_axes() as restored:
@@ -136,7 +147,7 @@ def solve(
             if not start.reads_traced(own, first):
                 inputs.require(x0 is None or first.feasible_start, OUTSIDE)
                 inputs.require(state is None or first.feasible_start, _STATE_OUTSIDE)
-                if start.warm_start and not _survives(own, start.warm_start):
+                if warm_start and start.warm_start and not _survives(own, start.warm_start):
                     warn(DroppedStartWarning(_DROPPED))
                 host = HostLoop(turn, key, limits, bool(progress), callback, deadline)
                 return restored(_warned(host.finish(run), warn))
@@ -204,10 +215,15 @@ def _solve_traced(
         local = None if jax.tree.leaves(origin) else getattr(run.state, "local", None)
         return result, local.multipliers if isinstance(local, DualLinearisation) else None
 
-    solver = schedule.solver
-    result, multipliers = scheduled(
-        lambda: schedule.on_each_platform(compute), together=solver.budget.batches_well, frozen=True
-    )
+    def by_stand_in() -> tuple[Result, Tree]:
+        result, multipliers = compute(Schedule(solver))
+        state = handed_to(named, result.state, named.storage.capacity_for(capacity))
+        return result.replace(state=state.replace(x=result.state.x)), multipliers
+
+    named = schedule.solver
+    solver = schedule.stand_in(named.problem) if schedule.stand_in else named
+    run = by_stand_in if schedule.stand_in else lambda: schedule.on_each_platform(compute)
+    result, multipliers = scheduled(run, together=solver.budget.batches_well, frozen=True)
     return implicit.differentiable(
         solver.problem, result, multipliers, tightening_for(solver, limits)
     )

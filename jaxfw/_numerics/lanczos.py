@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfw._core import Node, matmul, row, trees
-from jaxfw._core.scheduling import by_platform
+from jaxfw._core import DType, Node, matmul, row, trees
+from jaxfw._core.scheduling import WIDE_BYTES, by_platform, map_rows, scheduled
 
 _MOST_STEPS = 192  # The basis is stored. What more steps would find goes into the gap.
+SHORT_SIDE, _AT_ONCE = _MOST_STEPS, 16  # Of a matrix that is formed, and the rows of a product.
 _STEPS_PER_LOOK = 24  # Between computations of the bound, which is a long serial loop.
 _SHIFTS = 32  # Tried at once, so that each pass finds five bits of the eigenvalue.
 _DISTANCES = 512  # From the eigenvalue, tried at once for its bound. They are under 8 % apart.
@@ -95,7 +96,8 @@ def leading_pair(
         krylov = lax.while_loop(lambda k: (k.steps < stop) & ~k.exhausted, extend, krylov)
         given = krylov.normalised(), math.log(math.sqrt(n) / _RISK)
         value, bound, leading = by_platform(
-            lambda: (*_bracket(*given), krylov.leading), lambda: _bracket_at_once(*given)
+            lambda: (*scheduled(lambda: _bracket(*given), together=True), krylov.leading),
+            lambda: _bracket_at_once(*given),
         )
         value, bound = krylov.unit * value, jnp.where(bound < 2 - 64 * eps, krylov.unit * bound, 1)
         bound = jnp.where(krylov.exhausted, value, bound)
@@ -115,6 +117,20 @@ def leading_pair(
     weights = by_platform(lambda: _eigenvector(krylov.normalised()), lambda: krylov.leading)
     vector = matmul(weights, krylov.basis[:-1])
     return Leading(vector / trees.norm(vector), krylov.value, krylov.bound, 4 * eps * krylov.unit)
+
+
+def leading_of_all(times: Callable[[Array], Array], n: int, dtype: DType) -> Leading:
+    """The same by the whole matrix, where ``times`` also takes the rows of a thin one.
+
+    Near an answer of rank r, r eigenvalues cluster, and Lanczos's iteration takes over r steps.
+    Products with blocks cost far less for each vector.
+    """
+    units = jnp.eye(-(-n // _AT_ONCE) * _AT_ONCE, n, dtype=dtype).reshape(-1, _AT_ONCE, n)
+    matrix = map_rows(times, units, WIDE_BYTES // len(units)).reshape(-1, n)[:n]
+    values, vectors = jnp.linalg.eigh(matrix)
+    top = vectors[:, -1] / trees.norm(vectors[:, -1])
+    value = jnp.maximum(values[-1], trees.dot(matmul(matrix, top), top))
+    return Leading(top, value, value, jnp.zeros_like(value))
 
 
 def _spectrum(krylov: _Krylov) -> tuple[Array, Array]:

@@ -30,7 +30,9 @@ def change_on_large_simplex(
             reduced & (_SETTLED * changed > used), 0, iterations.astype(jnp.int32)
         )
         rest = change_on_simplex(own, gradient, near, usable, reduction / _ROUGH, iterations)
-        return jnp.where(near + rest > 0, jnp.maximum(near - start[:size] + rest, -start[:size]), -start[:size])
+        return jnp.where(
+            near + rest > 0, jnp.maximum(near - start[:size] + rest, -start[:size]), -start[:size]
+        )
 
     return control.on_leading(of_leading, used, len(start))
 

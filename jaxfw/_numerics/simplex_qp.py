@@ -174,5 +174,7 @@ def change_on_simplex(
         jnp.int32(0),
         spread > 0,
     )
-    ended = lax.while_loop(lambda s: s.unfinished & (s.iterations < max_iterations), iterate, search)
+    ended = lax.while_loop(
+        lambda s: s.unfinished & (s.iterations < max_iterations), iterate, search
+    )
     return jnp.maximum(ended.change, -start)

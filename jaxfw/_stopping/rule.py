@@ -65,7 +65,7 @@ class StoppingRule(Node):
 
     def schedule(self, offered: Schedule) -> Schedule:
         """The part of a schedule that a run under this rule follows."""
-        return offered
+        return offered.replace(opening=0)  # Unless a gap ends the run, its Newton steps are needed.
 
     def shows_face(self, budget: Budget) -> bool | None:
         """Whether such a method ends near enough to tell the optimal face. None if it may."""

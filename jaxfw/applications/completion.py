@@ -1,5 +1,6 @@
 """Matrix completion under a bound on the nuclear norm."""
 
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -17,7 +18,7 @@ from jaxfw.objectives.base import Objective
 from jaxfw.problem import Problem
 from jaxfw.sets.observed import ObservedBall
 
-_PREDICTED_AT_ONCE = 1 << 14
+_PREDICTED_AT_ONCE = 1 << 12  # Their rows of the factors stay in the cache.
 
 
 class _Misfit(Objective):
@@ -139,7 +140,11 @@ class LowRankModel(Node):
                 f"rows has shape {rows.shape} and columns {columns.shape}. Pass one of each for "
                 "every entry."
             ) from None
-        return _entries(self, rows, columns)
+        if (
+            known := inputs.concrete(self.left, self.singular_values, self.right, rows, columns)
+        ) is None:
+            return _entries(self, rows, columns)
+        return inputs.to_device(_entries_on_host(*known))
 
 
 def _as_indices(given: Numbers, name: str, count: int) -> Any:
@@ -155,6 +160,19 @@ def _as_indices(given: Numbers, name: str, count: int) -> Any:
         )
         return known[0].astype(np.int32)
     return indices
+
+
+def _entries_on_host(left: Any, values: Any, right: Any, *indices: Any) -> np.ndarray:
+    """In NumPy, as each rank and each number of entries would compile anew."""
+    rows, columns = np.broadcast_arrays(*indices)
+    left, right, out = left * values, np.ascontiguousarray(right), np.empty(rows.size, left.dtype)
+    places = rows.ravel(), columns.ravel()
+    for start in range(0, rows.size, _PREDICTED_AT_ONCE):
+        part = slice(start, start + _PREDICTED_AT_ONCE)
+        out[part] = np.einsum(
+            "ij,ij->i", left.take(places[0][part], 0), right.take(places[1][part], 0)
+        )
+    return out.reshape(rows.shape)
 
 
 @compiling.jit
@@ -203,8 +221,9 @@ def low_rank_model(problem: Problem, result: Any) -> LowRankModel:
         "result is from another problem. Pass the one that was solved.",
     )
     tuning = devices.Tuning(is_small=True, scatters=True) if devices.is_outermost() else None
-    model, fits = compiling.Jitted(_decomposed, (), tuning)(problem.domain, active, result.x)
-    if trees.is_traced(model):
+    given, fits = compiling.Jitted(_checked, (), tuning)(problem.domain, active, result.x)
+    if trees.is_traced(given):
+        model = _decomposed(jnp, *given)
         values = _without_derivative(model.singular_values, result.x)
         return model.replace(singular_values=jnp.where(fits, values, jnp.nan))
     inputs.require(
@@ -212,8 +231,12 @@ def low_rank_model(problem: Problem, result: Any) -> LowRankModel:
         "result's atoms do not add up to its x. Pass the problem that was solved, at the same "
         "radius. If a method ran out of room for atoms, raise its capacity.",
     )
-    rank = np.count_nonzero(np.asarray(model.singular_values))
-    return jax.device_put(jax.tree.map(lambda u: np.asarray(u)[..., :rank], model))
+    # In NumPy the work follows the rank, and no rank compiles.
+    (lefts, rights), sizes, are_used = jax.tree.map(np.asarray, (active.atoms, *given[1:]))
+    kept = (sizes > 0) | (np.arange(len(sizes)) == 0)
+    model = _decomposed(np, (lefts[kept], rights[kept]), sizes[kept], are_used)
+    rank = np.count_nonzero(model.singular_values)
+    return jax.device_put(jax.tree.map(lambda u: u[..., :rank], model))
 
 
 @jax.custom_jvp
@@ -228,16 +251,27 @@ def _refuse(*_: Any) -> Any:
     )
 
 
-def _decomposed(domain: ObservedBall, active: ActiveSet, x: Array) -> tuple[LowRankModel, Array]:
-    """The atoms' singular value decomposition, and whether they are all of x."""
+def _checked(domain: ObservedBall, active: ActiveSet, x: Array) -> tuple[tuple, Array]:
+    """The atoms, their sizes and the rows that have entries, and whether the atoms are all of x."""
     domain, active, x = jax.lax.stop_gradient((trees.cast(domain, x.dtype), active, x))
-    weights, eps = active.weights[:-1], trees.epsilon(x)
-    (left, lower), (right, upper) = (jnp.linalg.qr(vectors.T) for vectors in active.atoms)
-    core = trees.matmul(lower * (domain.radius * weights)[None], upper.T)
-    u, values, vt = jnp.linalg.svd(core, full_matrices=False)
-    values = jnp.where(values > len(values) * eps * values[0], values, 0)
+    weights, pattern = active.weights[:-1], domain.pattern
+    error = trees.norm(domain.mix(active.atoms, weights) - x)
+    given = (
+        active.atoms,
+        domain.radius * weights,
+        (pattern.by_rows.is_used, pattern.by_columns.is_used),
+    )
+    return given, error <= trees.epsilon(x) ** 0.5 * trees.norm(x)
+
+
+@compiling.at_full_precision
+def _decomposed(numpy: ModuleType, atoms: tuple, sizes: Any, are_used: tuple) -> LowRankModel:
+    """The singular value decomposition of the atoms' sum."""
+    (left, lower), (right, upper) = (numpy.linalg.qr(vectors.T) for vectors in atoms)
+    u, values, vt = numpy.linalg.svd((lower * sizes[None]) @ upper.T, full_matrices=False)
+    values = numpy.where(values > len(values) * trees.epsilon(values) * values[0], values, 0)
     # Rounding leaves traces in a row that has no entry.
-    left = jnp.where(domain.pattern.by_rows.is_used[:, None], trees.matmul(left, u), 0)
-    right = jnp.where(domain.pattern.by_columns.is_used[:, None], trees.matmul(right, vt.T), 0)
-    fits = trees.norm(domain.mix(active.atoms, weights) - x) <= eps**0.5 * trees.norm(x)
-    return LowRankModel(left, values, right), fits
+    left, right = map(
+        numpy.where, [own[:, None] for own in are_used], (left @ u, right @ vt.T), (0, 0)
+    )
+    return LowRankModel(left, values, right)

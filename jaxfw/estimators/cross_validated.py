@@ -188,7 +188,10 @@ class _CrossValidated(InBall):
         def loss(test: np.ndarray, scores: np.ndarray) -> np.ndarray:
             return self._test_loss(sample.targets[test, None], scores)
 
-        folds, accuracy = [fold(*split) for split in splits], self._if_rough(_ON_FOLDS[is_classifier(self)])
+        folds, accuracy = (
+            [fold(*split) for split in splits],
+            self._if_rough(_ON_FOLDS[is_classifier(self)]),
+        )
         return Folds(folds, sample.X, loss, rows.dtype, accuracy, self.n_jobs, bar)
 
     def _fits(

@@ -133,13 +133,9 @@ class LinearModel(Sum, WithImage):
         return self._value(x, self._predictions(image))
 
     def evaluate(self, x: Array, image: Array | None = None) -> Evaluation:
-        if image is None and not self.intercept:
-            image, summed = self.matrix.sweep(x.ravel(), self._row_loss.slope, self._observed)
-            predictions = image
-        else:
-            image = self.image(x) if image is None else image
-            predictions = self._predictions(image)
-            summed = self.matrix.rmatvec(self._slopes(predictions))
+        image = self.image(x) if image is None else image
+        predictions = self._predictions(image)
+        summed = self.matrix.rmatvec(self._slopes(predictions))
         return Evaluation(self._value(x, predictions), self._gradient(x, summed), image)
 
     def _slopes_along(self, x: Array, image: Array, axes: Axes) -> Array:

@@ -70,9 +70,13 @@ class Loss(Node):
             low, high = jnp.where(slope < 0, shift, low), jnp.where(slope > 0, shift, high)
             # In exponential tails, the log ratio of the rising to the falling slopes is linear.
             ratio = slope / terms
-            pull = jnp.where(jnp.abs(ratio) < 1, jnp.log1p(2 * ratio / (1 - ratio)) / 2, ratio) * terms
+            pull = (
+                jnp.where(jnp.abs(ratio) < 1, jnp.log1p(2 * ratio / (1 - ratio)) / 2, ratio) * terms
+            )
             stride = 2 + 2 * jnp.abs(shift)
-            step = jnp.where(slope == 0, 0, jnp.clip(-pull / jnp.maximum(curvature, 0), -stride, stride))
+            step = jnp.where(
+                slope == 0, 0, jnp.clip(-pull / jnp.maximum(curvature, 0), -stride, stride)
+            )
             creeps = (iterations >= _PLAIN_NEWTON_ITERATIONS) & (jnp.abs(step) > 0.5)
             step = jnp.where(creeps, jnp.copysign(stride, step), step)
             inside = (shift + step > low) & (shift + step < high)

@@ -244,14 +244,14 @@ class Ordered(EnumeratedSet):
     def _as_box(self, x: Array, g: Array, hessian: Array) -> BoxModel:
         # The variables are the changes in the n + 1 rises from ``lower`` to ``upper``.
         zero, width = jnp.zeros_like(self.lower), self.upper - self.lower
-        unit = self.replace(lower=zero, upper=zero + 1)
         rises = jnp.maximum(jnp.diff(x, prepend=self.lower, append=self.upper), 0)
         slopes = jnp.append(lax.cumsum(g, reverse=True), zero)
 
         def point_of(changes: Array) -> Array:
             return self.tidied(x + jnp.cumsum(changes[:-1]), rises + changes)
 
-        model = (between_atoms(unit, hessian), slopes, jnp.zeros_like(rises))
+        between = jnp.pad(lax.cumsum(lax.cumsum(hessian, 0, True), 1, True), (0, 1))
+        model = (between, slopes, jnp.zeros_like(rises))
         return BoxModel(*model, Bounds(-rises, jnp.inf, zero), width, point_of)
 
     def diameter(self) -> Array:

@@ -48,7 +48,7 @@ class FactorSteps(NamedTuple):
     """What ``low_rank`` needs of a set."""
 
     sides: tuple[int, ...]  # The shape of the matrix.
-    is_sparse: bool  # Whether a point holds only some of its entries.
+    entries: int  # Of a point, which may hold only some of the matrix's.
     is_small: bool  # Whether a whole decomposition costs no more than a step on thin factors.
     gradient_step: Callable[[Array, Terms, Array, Atom], GradientStep]  # Of y, g and seed atoms.
     nearest: Callable[[GradientStep, Array], tuple[Atom, Array]]  # Its projection, at a size.

@@ -7,7 +7,6 @@ import numpy as np
 
 from jaxfw._core import Numbers, inputs, trees
 
-
 _AT_ONCE = 1 << 20  # Distances that SciPy returns from a call. It holds 12 bytes for each.
 
 

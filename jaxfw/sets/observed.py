@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfw._core import matmul, trees
+from jaxfw._core import matmul, reductions, trees
 from jaxfw._numerics.matrices.pattern import Pattern
 from jaxfw.sets.abilities import Traits
 from jaxfw.sets.base import Atom
@@ -50,4 +50,5 @@ class ObservedBall(Ball):
         return self.radius * trees.dot(atom[0], self.operator(g).times(atom[1]))
 
     def mix(self, atoms: Atom, weights: Array) -> Array:
-        return self.pattern.of_product(atoms[0].T * (self.radius * weights)[None], atoms[1].T)
+        left = atoms[0].T * (self.radius * weights)[None]
+        return self.pattern.of_product(left, atoms[1].T, reductions.past_last(weights != 0))

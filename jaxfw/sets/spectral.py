@@ -1,5 +1,6 @@
 """Sets of matrices whose atoms have rank one. Their oracles iterate, and bound their own error."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Self
@@ -10,7 +11,7 @@ from jax import Array
 from jaxfw._core import DType, Numbers, Scalar, inputs, matmul, static, trees
 from jaxfw._core.subclasses import is_users
 from jaxfw._numerics import projections
-from jaxfw._numerics.lanczos import WillDo, leading_pair
+from jaxfw._numerics.lanczos import SHORT_SIDE, WillDo, leading_of_all, leading_pair
 from jaxfw.sets import factor_steps
 from jaxfw.sets.abilities import Starts, Traits
 from jaxfw.sets.balls import unit_and_norm
@@ -54,7 +55,7 @@ class RankOne(AtomicSet):
         functions = gradient_step, partial(nearest, self.size), partial(best_gain, self.size)
         return FactorSteps(
             self.sides,
-            self.shape != self.sides,
+            math.prod(self.shape),
             is_small,
             *functions,
             remainder,
@@ -134,7 +135,10 @@ class Ball(RankOne):
         is_wide, own = self.sides[0] < self.sides[1], self.operator(unit, reused=True)
         there, back = own[::-1] if is_wide else own
         enough = _in_units(will_do, lambda value: self.radius * norm * jnp.sqrt(jnp.abs(value)))
-        top = leading_pair(lambda v: back(there(v)), min(self.sides), unit, enough)
+        if will_do and (side := min(self.sides)) <= SHORT_SIDE:
+            top = leading_of_all(lambda v: back(there(v)), side, unit.dtype)
+        else:
+            top = leading_pair(lambda v: back(there(v)), min(self.sides), unit, enough)
         left, reached = unit_and_norm(there(top.vector))
         # The bracket's last bits are rounding, which a gap does not count in any other set either.
         bound = jnp.sqrt(jnp.maximum(top.bound - top.rounding, 0))

@@ -5,9 +5,10 @@ from collections.abc import Callable
 import jax
 from jax import Array
 
-from jaxfw._core import Tree, compiling, trees
-from jaxfw._core.subclasses import has_outgrown
+from jaxfw._core import Tree, compiling, instances, trees
+from jaxfw._core.subclasses import has_outgrown, is_users
 from jaxfw._parts.in_face import FaceSteps
+from jaxfw.objectives.abilities import reads_columns
 from jaxfw.problem import Problem
 from jaxfw.sets.abilities import Faces, ModelSolver, NewtonFaces
 from jaxfw.sets.products import factors_of
@@ -44,6 +45,10 @@ _OTHER_OVERHEAD = 3e6  # The many small kernels of any other method.
 _ROUND_GRADIENTS = 6  # What corrective rounds take on a sparse answer near the vertices.
 _DENSE_ROUND_GRADIENTS, _DENSE_ROUND_OVERHEAD = 64, 4e7  # On dense atoms, of which many take part.
 _ACCELERATED_GRADIENTS = 48  # What accelerated steps take on a well-conditioned problem.
+_SAMPLED = 8192  # The rows of a tall matrix that a corrective round's Hessian reads.
+_STEP_OVERHEAD = 1e5  # The kernels of a projected gradient step.
+# An opening may cost this share of the Newton steps. With fewer steps it would seldom converge.
+_OPENING_SHARE, _FEWEST_OPENING = 0.7, 32
 
 
 def choose_method(problem: Problem) -> Solver:
@@ -108,8 +113,42 @@ def schedule_for(given: Problem | Solver) -> Schedule:
     """The method that was named, or else the automatic choice and any switch that it may make."""
     if isinstance(given, Solver):
         return Schedule(given)
-    first, domain = first_schedule(given), given.domain
-    solver = first.solver
+    schedule = _with_switches(first_schedule(given), given)
+    if _gains_from_shared_hessian(given, schedule.solver):
+        return schedule.replace(stand_in=pivoting)
+    return schedule.replace(opening=_opening_steps(given, schedule.solver))
+
+
+def _opening_steps(problem: Problem, solver: Solver) -> int:
+    """As many gradient steps as cost somewhat less than its Newton steps, if that could do."""
+    proximal, domain, work = problem.domain.proximal_operator(), problem.domain, problem.work
+    is_dense = problem.objective.traits.is_builtin and not reads_columns(problem.objective)
+    if not (is_dense and stores_weights(problem) and proximal and proximal.step):
+        return 0
+    if isinstance(solver, Corrective):
+        sampled = 0 if domain.traits.has_axis_vertices else min(work, _SAMPLED * _entries(problem))
+        cost = _DENSE_ROUND_OVERHEAD + _DENSE_ROUND_GRADIENTS * sampled
+    else:
+        cost = _pivoting_cost(problem) if isinstance(solver, Newton) else 0
+    steps = int(_OPENING_SHARE * cost / (work + _STEP_OVERHEAD))
+    return steps if steps >= _FEWEST_OPENING and not is_users(type(domain)) else 0
+
+
+def _gains_from_shared_hessian(problem: Problem, solver: Solver) -> bool:
+    """Whether a vmap is at work whose instances have one Hessian, and that makes pivots cheaper."""
+    objective, own = problem.objective, _model_solver(problem)
+    is_constant = objective.is_quadratic and objective.traits.is_builtin
+    if isinstance(solver, Newton) or not (is_constant and own and trees.is_traced(objective)):
+        return False
+    if (entries := _entries(problem)) > _MOST_WIDE or problem.work < entries**2:
+        return False
+    point = problem.domain.template(problem.dtype)
+    count = instances.sharing(lambda u, x: u.whole_hessian(x, u.image(x)), objective, point)
+    return count * _ROUND_GRADIENTS * _AT_ONCE >= entries
+
+
+def _with_switches(first: Schedule, given: Problem) -> Schedule:
+    solver, domain = first.solver, given.domain
     if not domain.offers("scaled_step"):
         return first
     # Along a flat direction a gradient step is lost in the rounding of x, long before the answer.

@@ -1,24 +1,32 @@
 """Accelerated projected gradient on thin factors, for the sets whose atoms have rank one."""
 
-import jax.numpy as jnp
-from jax import Array
+import functools
+from collections.abc import Callable
 
-from jaxfw._core import Tree, inputs, reductions, trees
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfw._core import Scalar, Tree, control, inputs, reductions, trees
+from jaxfw._core.scheduling import by_platform, runs_wide
 from jaxfw._numerics.curvature import probes
 from jaxfw._numerics.momentum import Momentum
 from jaxfw._parts.active_set import ActiveSet
 from jaxfw._parts.line_search import Attempt, backtrack, trusted_change, value_noise
 from jaxfw.objectives.base import Evaluation
 from jaxfw.problem import Linearisation, Problem, gap_with
-from jaxfw.sets.factor_steps import FactorSteps, GradientStep
+from jaxfw.sets.factor_steps import FactorSteps, Terms
 from jaxfw.sets.spectral import factor_steps_of
 from jaxfw.solvers.base import Budget, Solver, Threshold, always, as_call, checked, require_problem
 from jaxfw.solvers.projected import crossing_curvature
 from jaxfw.solvers.state import State
 from jaxfw.solvers.storage import Atoms
 
-# A step on sparse entries costs in proportion to the rank that it has room for. Growing compiles.
-_FIRST_RANK, _FIRST_SPARSE_RANK, _FIXED_RANK = 32, 16, 64
+# The ranks that a CPU's step may work at. Each is compiled, so they are few.
+_WIDTHS = (16, 32, 64, 96, 160, 256, 384)
+_WIDENS_EVERY = 4  # Steps. Early ones overshoot the rank of the answer, and would take any room.
+_MOST_FIRST_RANK, _FIXED_RANK = 160, 64
+_WIDE_FIRST_RANK = 32  # An accelerator's step works at the whole capacity.
 _CROWDED_STEPS = 16  # Early steps overshoot the rank of the answer for up to about so long.
 _FIRST_STEPS = 32  # Enough for a rough answer without a pause, which copies the state.
 _SPARE = 16  # One column in so many has to stay free, to find the next direction.
@@ -26,6 +34,7 @@ _CHECK_EVERY = 64  # Steps at most. A certificate costs about ten of them.
 # Of L: how far it falls after a step, and how far it rises after a trial that fails.
 _SHRINK, _LEAST_JUMP, _LARGEST_JUMP = 0.9, 1.5, 1000
 _ORACLE_ERROR = 0.25  # As a share of the gap, to which it is added.
+_FAR = 0.01  # Of the gap at the default start. A start with more will not have converged.
 _SAFETY = 0.8  # Of the tolerance, which the estimate of the gap must meet, as it is too low.
 
 
@@ -38,8 +47,8 @@ def low_rank(problem: Problem, *, capacity: int | None = None) -> Solver:
 
     Args:
         problem: on a ``NuclearBall`` or a ``Spectraplex``, or a ``matrix_completion``.
-        capacity: the largest rank. By default it starts at 16 or 32, and grows on concrete input.
-            Under jit it is 64.
+        capacity: the largest rank. By default it starts at up to 160, and grows on concrete input.
+            Under jit it is 64. On a CPU a step's work follows the rank that is in use.
 
     >>> import jax.numpy as jnp, jaxfw as fw
     >>> objective = lambda x: jnp.sum((x - jnp.diag(jnp.array([3.0, 1.0]))) ** 2)
@@ -63,7 +72,7 @@ class LowRankState(State[ActiveSet]):
     curvature: Array
     value: Array  # Like the next, at the point from which the last step was taken.
     likely_gap: Array
-    crowded_steps: Array
+    crowded_steps: Array  # In a row. It is −1 after a step that may have failed for want of width.
 
     method = "low_rank"  # What a result advises when the capacity is too small.
 
@@ -85,7 +94,11 @@ class Factors(Atoms[LowRankState]):
 
     @property
     def first_capacity(self) -> int:
-        return _FIRST_SPARSE_RANK if _factor_steps(self.problem).is_sparse else _FIRST_RANK
+        """Room for the rank that a point's entries could pin down, as growing compiles again."""
+        if runs_wide(self.problem):
+            return _WIDE_FIRST_RANK
+        known = _factor_steps(self.problem).entries / sum(self._sides)
+        return min(next((own for own in _WIDTHS if own >= known), _WIDTHS[-1]), _MOST_FIRST_RANK)
 
     @property
     def largest_useful_capacity(self) -> int:
@@ -102,10 +115,6 @@ class Factors(Atoms[LowRankState]):
 
     def overflowed(self, state: LowRankState) -> Array:
         return self.is_full(state)
-
-    def next_capacity(self, state: LowRankState) -> int | None:
-        larger = super().next_capacity(state)
-        return larger and min(larger, 2 * (state.capacity or 0))
 
     def grow(self, state: LowRankState, capacity: int) -> LowRankState:
         active = _with_spare_directions(state.active.resized(self.problem.domain, capacity))
@@ -129,6 +138,26 @@ def _with_spare_directions(active: ActiveSet) -> ActiveSet:
     return active.replace(
         atoms=(atoms[0], filled(atoms[1])) if isinstance(atoms, tuple) else filled(atoms)
     )
+
+
+def _wanted_width(state: LowRankState) -> Array:
+    """Room for the atoms of this point and the last, and now and then for more."""
+    weights = state.active.weights[:-1]
+    rank = reductions.past_last((weights > 0) | (state.previous[2] > 0))
+    spare = jnp.where(state.steps % _WIDENS_EVERY == _WIDENS_EVERY - 1, 1 + rank // _SPARE, 0)
+    return jnp.where(state.crowded_steps < 0, len(weights), rank + spare)
+
+
+def _at_width(compute: Callable[[int], Tree], wanted: Array, capacity: int) -> Tree:
+    """``compute`` at the least width that will do. A choice would make an accelerator's host wait."""
+    widths = [own for own in _WIDTHS if own < capacity]
+    whole = jax.jit(lambda: compute(capacity))  # It is then traced only once.
+
+    def narrow() -> Tree:
+        index = jnp.sum(control.shared_max(wanted) > jnp.array(widths, jnp.int32))
+        return lax.switch(index, [*(functools.partial(compute, own) for own in widths), whole])
+
+    return by_platform(narrow, whole) if widths else whole()
 
 
 class LowRank(Solver[LowRankState]):
@@ -169,16 +198,25 @@ class LowRank(Solver[LowRankState]):
             (last_atoms, -momentum.weight * last_weights),
         ]
         at_y = objective.evaluate(y)
-        step = steps.gradient_step(y, terms, at_y.gradient, active.atoms)
         here = (state.x, active.atoms, active.weights[:-1])
-        found = self._search(state, y, at_y, step, here)
-        x, atoms, weights = found.outcome
+        wanted = _wanted_width(state)
+
+        def nearest(size: Array) -> tuple:
+            return _at_width(
+                functools.partial(self._nearest, y, terms, at_y.gradient, size),
+                wanted,
+                len(last_weights),
+            )
+
+        found = self._search(state, y, at_y, nearest, (*here, jnp.zeros_like(state.value)))
+        x, atoms, weights, best_gain = found.outcome
         left, remainder = steps.remainder(weights)
         moved = active.replace(atoms=atoms, weights=jnp.append(weights, left), remainder=remainder)
         # y can lie outside the objective's domain. Then the step is taken again without momentum.
         x, active = trees.where(found.holds, (x, moved), (state.x, active))
         rank, room = jnp.sum(weights > 0), len(weights)
         is_stuck = ~found.holds & (state.momentum == 1)
+        widens, is_stuck = is_stuck & (wanted < room), is_stuck & (wanted >= room)
         crowded_steps = state.crowded_steps + 1 + _CROWDED_STEPS * is_stuck.astype(jnp.int32)
         is_crowded = (is_stuck | (rank >= room - room // _SPARE)) & (room < min(steps.sides))
         return state.replace(
@@ -190,26 +228,32 @@ class LowRank(Solver[LowRankState]):
             momentum=momentum.next_t(trees.dot(y - x, x - state.x), ~found.holds),
             curvature=jnp.where(found.holds, found.constant, state.curvature),
             value=at_y.value,
-            likely_gap=trees.dot(at_y.gradient, y) + steps.best_gain(step),
-            crowded_steps=jnp.where(is_crowded, crowded_steps, 0),
+            likely_gap=jnp.where(found.holds, trees.dot(at_y.gradient, y) + best_gain, jnp.inf),
+            crowded_steps=jnp.where(is_crowded, crowded_steps, -widens.astype(jnp.int32)),
         )
 
+    def _nearest(self, y: Array, terms: Terms, g: Array, size: Array, width: int) -> tuple:
+        """The step's end, its atoms and weights, and the gain of its best atom, from so many."""
+        steps, (old, weights) = _factor_steps(self.problem), terms[0]
+        leading = trees.take(terms, slice(width))
+        downhill = steps.gradient_step(y, leading, g, leading[0][0])
+        atoms, own = steps.nearest(downhill, size)
+        x = self.problem.domain.mix(atoms, own)
+        atoms = jax.tree.map(lambda u, v: lax.dynamic_update_slice(u, v, (0, 0)), old, atoms)
+        return x, atoms, jnp.pad(own, (0, len(weights) - width)), steps.best_gain(downhill)
+
     def _search(
-        self, state: LowRankState, y: Array, at_y: Evaluation, downhill: GradientStep, here: tuple
+        self, state: LowRankState, y: Array, at_y: Evaluation, nearest: Callable, here: tuple
     ) -> Attempt[tuple]:
-        """The next point, its atoms and their weights, at an L whose quadratic bound holds."""
-        objective, domain = self.problem.objective, self.problem.domain
-        nearest = _factor_steps(self.problem).nearest
+        """What is ``nearest`` to a step at an L whose quadratic bound holds."""
+        objective = self.problem.objective
         if objective.traits.has_unit_hessian:
             one = jnp.ones_like(state.curvature)
-            atoms, weights = nearest(downhill, one)
-            outcome = domain.mix(atoms, weights), atoms, weights
-            return Attempt(one, outcome, jnp.bool_(True), jnp.int32(0))
+            return Attempt(one, nearest(one), jnp.bool_(True), jnp.int32(0))
         noise = value_noise(at_y.value, state.scale)
 
         def try_curvature(curvature: Array, last: Attempt[tuple]) -> tuple[Array, tuple, Array]:
-            atoms, weights = nearest(downhill, 1 / curvature)
-            x = domain.mix(atoms, weights)
+            x, *_ = outcome = nearest(1 / curvature)
             at_x, step = objective.evaluate(x), x - y
             slope, rise, length = reductions.reduce_together(
                 [(u * step).ravel() for u in (at_y.gradient, at_x.gradient - at_y.gradient, step)]
@@ -223,26 +267,30 @@ class LowRank(Solver[LowRankState]):
             larger = jnp.clip(measured, curvature, _LARGEST_JUMP * curvature) / 2
             kept = jnp.where(length > 0, jnp.maximum(measured, _SHRINK * curvature), curvature)
             following = jnp.where(holds, kept, jnp.maximum(larger, _LEAST_JUMP * curvature / 2))
-            return following, (x, atoms, weights), holds
+            return following, outcome, holds
 
         return backtrack(try_curvature, state.curvature, here, jnp.isfinite(at_y.value), shrink=1)
 
     def linearise(self, x: Array, image: Tree = None) -> Linearisation:
-        return self._linearised(x, rough=False)
+        return self._linearised(x, jnp.inf)
 
     def size_up(self, x: Array, image: Tree = None, is_warm: bool = False) -> Linearisation:
-        return self._linearised(x, rough=not is_warm)
+        """Only the gap that the oracle has found in its first few iterations, which is no bound."""
+        return self._linearised(x, 0.0 if is_warm else -jnp.inf, is_bound=False)
 
-    def _linearised(self, x: Array, rough: bool) -> Linearisation:
-        """A gap does not need the oracle's costly last digits. A ``rough`` one is no bound."""
+    def certify(self, state: LowRankState) -> Linearisation:
+        return self._linearised(state.x, jnp.where(state.steps == 0, _FAR * state.scale, jnp.inf))
+
+    def _linearised(self, x: Array, far: Scalar, is_bound: bool = True) -> Linearisation:
+        """A gap does not need the oracle's costly last digits, and one beyond ``far`` needs none."""
         at_x, domain = self.problem.objective.evaluate(x), self.problem.domain
         here = trees.dot(at_x.gradient, x)
 
         def will_do(gain: Array, bound: Array) -> Array:
-            return rough | (bound - gain <= _ORACLE_ERROR * (here + gain))
+            return (here + gain > far) | (bound - gain <= _ORACLE_ERROR * (here + gain))
 
         atom, error = _factor_steps(self.problem).oracle(at_x.gradient, will_do)
-        gap = gap_with(domain, x, at_x.gradient, atom, 0 if rough else error)
+        gap = gap_with(domain, x, at_x.gradient, atom, error if is_bound else 0)
         return Linearisation(at_x.value, at_x.gradient, at_x.image, atom, gap)
 
     def should_certify(self, state: LowRankState, threshold: Threshold) -> Array:

@@ -29,6 +29,9 @@ class Schedule(Node):
     """One solver to the end, whose capacity grows when it is full."""
 
     solver: Solver
+    opening: int = static(default=0, kw_only=True)  # The most cheap steps that may find its start.
+    # One that is faster for the instances of a vmap, and then leaves a state of ``solver``.
+    stand_in: Callable[[Problem], Solver] | None = static(default=None, kw_only=True)
 
     @property
     def max_steps(self) -> int:

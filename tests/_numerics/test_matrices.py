@@ -97,7 +97,6 @@ def products(matrix, x, r, axes, points, weights, scope):
         matrix.matvec_axes(axes),
         matrix.images(axes),
         matrix.row_norms_squared(),
-        matrix.sweep(x, jax.numpy.subtract, r),
         [matrix.gram(d, weights, c, scope) for d in (axes, points) for c in (False, True)],
     )
 
@@ -112,19 +111,15 @@ def test_products_match_numpy(form, used):
     axes = matrices.Axes(rng.integers(90, size=70, dtype=np.int32), rng.integers(-2, 3, 70) * 1.0)
     written, points = np.eye(90)[axes.indices] * axes.lengths[:, None], rng.normal(size=(70, 90))
     scope = matrices.HessianSample(np.int32(used), np.int32(0), np.int32(1), False)
-    *plain, sweep, grams = products(
-        matrices.as_matrix(form(A), "A"), x, r, axes, points, weights, scope
-    )
+    *plain, grams = products(matrices.as_matrix(form(A), "A"), x, r, axes, points, weights, scope)
     expected = [
         A @ x,
         r @ A,
         A @ written.sum(0),
         written @ A.T,
         (A**2).sum(1),
-        A @ x,
-        (A @ x - r) @ A,
     ]
-    for got, wanted in zip([*plain, *sweep], expected, strict=True):
+    for got, wanted in zip(plain, expected, strict=True):
         assert_allclose(got, wanted, atol=1e-10)
     images = [A @ d[:used].T for d in (written, points)]
     images = [u - c * np.average(u, 0, weights) for u in images for c in (0, 1)]

@@ -1,7 +1,6 @@
 """What objectives ask of a matrix, dense or sparse."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax
@@ -9,9 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfw._core import Node, Tree, control, matmul, static, trees
-
-Residual = Callable[[Array, Tree], Array]
+from jaxfw._core import Node, control, matmul, static, trees
 
 
 class Axes(Node):
@@ -109,11 +106,6 @@ class Matrix(Node):
         """Some rows, whose ``matvec`` and ``rmatvec`` read no others."""
         raise NotImplementedError
 
-    def sweep(self, x: Array, residual: Residual, y: Tree) -> tuple[Array, Array]:
-        """``z = A @ x`` and ``residual(z, y) @ A``, where ``residual`` works row by row."""
-        z = self.matvec(x)
-        return z, self.rmatvec(residual(z, y))
-
     def gram(
         self, directions: Directions, weights: Array, centred: bool, scope: HessianSample
     ) -> Array:
@@ -140,7 +132,7 @@ class Matrix(Node):
         start = jax.random.normal(jax.random.key(0), self.shape[1:], trees.dtype_of(self))
 
         def iterate(vector: Array, norm: Array, count: Array) -> tuple:
-            image = self.sweep(vector, lambda z, _: z, None)[1]
+            image = self.rmatvec(self.matvec(vector))
             new_norm = jnp.linalg.norm(image)
             unit = image / jnp.where(new_norm > 0, new_norm, 1)
             is_moving = jnp.abs(new_norm - norm) > 1e-4 * new_norm

@@ -11,13 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfw._core import UNCHECKED, DType, Node, Tree, control, matmul, trees
+from jaxfw._core import UNCHECKED, DType, Node, control, matmul, trees
 from jaxfw._core.scheduling import by_platform
 from jaxfw._numerics.matrices import base
-from jaxfw._numerics.matrices.base import Axes, Directions, HessianSample, Matrix, Residual
+from jaxfw._numerics.matrices.base import Axes, Directions, HessianSample, Matrix
 
-_BLOCK_BYTES = 512 << 10  # Rows that stay in a core's cache between two products.
-_CACHE_BYTES = 24 << 20  # A smaller matrix stays in the shared cache by itself.
+_BLOCK_BYTES = 512 << 10  # Rows that stay in a core's cache while they are worked on.
 _ROWS_PER_PART = 1024  # Of a sampled Hessian: enough for an efficient matrix product.
 # An accelerator weighs this share of the data at once, which keeps a solve well below half of its
 # size in working memory, but no less than takes a trip's time to read.
@@ -67,23 +66,6 @@ class Dense(Matrix):
 
     def take_rows(self, rows: Array) -> "Dense":
         return Dense((len(rows), self.shape[1]), self.array.at[rows].get(**UNCHECKED))
-
-    def sweep(self, x: Array, residual: Residual, y: Tree) -> tuple[Array, Array]:
-        n, p = self.shape
-        height = max(8, _BLOCK_BYTES // (p * x.dtype.itemsize))
-        whole = functools.partial(super().sweep, x, residual, y)
-        if n <= height or trees.nbytes(self) <= _CACHE_BYTES or trees.may_be_sharded():
-            return whole()
-
-        # Both products use a block of rows while it is in the cache, so memory is read once.
-        def add_block(block: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            start, unseen, (rows, targets) = _block((self.array, y), block, height)
-            (image, summed), z = carry, matmul(rows, x)
-            product = matmul(jnp.where(unseen, residual(z, targets), 0), rows)
-            return lax.dynamic_update_slice_in_dim(image, z, start, 0), summed + product
-
-        zeros = jnp.zeros(n, x.dtype), jnp.zeros_like(x)
-        return by_platform(lambda: lax.fori_loop(0, -(-n // height), add_block, zeros), whole)
 
     def gram(
         self, directions: Directions, weights: Array, centred: bool, scope: HessianSample

@@ -7,13 +7,19 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxfw._core import DType, control, inputs
+from jaxfw._core import UNCHECKED, DType, control, inputs, trees
 
 SLAB = 8  # About one vector register. Longer slabs would mostly hold padding.
 # Entry k is a mask of k places, as one word. Filling through a mask is faster than by indices.
 _FIRST_OF_EIGHT = np.tri(SLAB + 1, SLAB, -1, bool).view(np.uint64).ravel()
 
 Layout = tuple[Array, Array, Array, Array]  # Values, inner indices, owners and first slabs.
+
+
+def slab_sums(values: Array, indices: Array, vector: Array) -> Array:
+    # Written out, the sum fuses with the gather. A reduction would store every term.
+    terms = values * vector.at[indices].get(**UNCHECKED)
+    return trees.total([terms[:, i] for i in range(SLAB)])
 
 
 def round_up(count: int) -> int:

@@ -19,7 +19,7 @@ from jaxfw._numerics.matrices.base import (
     weighted_gram,
     weighted_mean,
 )
-from jaxfw._numerics.matrices.slabs import SLAB, transpose_on_host, transpose_traced
+from jaxfw._numerics.matrices.slabs import SLAB, slab_sums, transpose_on_host, transpose_traced
 
 _SLABS_AT_ONCE = 512  # Enough to hide the cost of an iteration, and little padding.
 _WIDE_SLABS = 16_384  # The same on an accelerator, which has a thread for each of their entries.
@@ -57,10 +57,10 @@ class Sparse(Matrix):
                 lax.dynamic_slice_in_dim(u, piece * size, size, allow_negative_indices=False)
                 for u in (self.values, self.rows, self.columns)
             )
-            return out.at[columns].add(_slab_sums(values, rows, r), **UNCHECKED)
+            return out.at[columns].add(slab_sums(values, rows, r), **UNCHECKED)
 
         def whole() -> Array:
-            return zeros.at[self.columns].add(_slab_sums(self.values, self.rows, r), **UNCHECKED)
+            return zeros.at[self.columns].add(slab_sums(self.values, self.rows, r), **UNCHECKED)
 
         zeros = jnp.zeros(self.shape[1], r.dtype)
         return by_platform(lambda: lax.fori_loop(0, _PIECES, add_piece, zeros), whole)
@@ -81,7 +81,7 @@ class Sparse(Matrix):
 
     def rmatvec_axes(self, r: Array, axes: Axes) -> Array:
         def add(out: Array, owners: Array, rows: Array, values: Array) -> Array:
-            return out.at[owners].add(_slab_sums(values, rows, r), **UNCHECKED)
+            return out.at[owners].add(slab_sums(values, rows, r), **UNCHECKED)
 
         return self._walk(axes).fold(add, jnp.zeros_like(axes.lengths), 0, len(axes.indices))
 
@@ -187,7 +187,7 @@ class _Rows(Matrix):
 
     def matvec(self, x: Array) -> Array:
         def add(out: Array, owners: Array, columns: Array, values: Array) -> Array:
-            return out.at[owners].add(_slab_sums(values, columns, x), **UNCHECKED)
+            return out.at[owners].add(slab_sums(values, columns, x), **UNCHECKED)
 
         return self._fold(add, jnp.ones(self.shape[0], x.dtype), self.shape[0])
 
@@ -209,12 +209,6 @@ class _Rows(Matrix):
         ones = jnp.ones(self.shape[0], directions.lengths.dtype)
         columns = self._fold(add, ones, (k + 1, self.shape[0]))  # The last takes all the others.
         return columns[place_of[directions.indices]] * directions.lengths[:, None]
-
-
-def _slab_sums(values: Array, indices: Array, vector: Array) -> Array:
-    # Written out, the sum fuses with the gather. A reduction would store every term.
-    terms = values * vector.at[indices].get(**UNCHECKED)
-    return trees.total([terms[:, i] for i in range(SLAB)])
 
 
 def _scatter(out: Array, _owners: Array, indices: Array, values: Array) -> Array:
