@@ -88,7 +88,9 @@ def sharing(function: Callable[[Any, Any], Any], given: Any, shapes: Any) -> int
     ]
     axes = [0 if own else None for own in owners]
     try:
-        of_leaves = jax.vmap(lambda u, v: function(structure.unflatten(u), v), (axes, None), None)
+        of_leaves = jax.vmap(
+            lambda u, v: function(jax.tree.unflatten(structure, u), v), (axes, None), None
+        )
         jax.eval_shape(of_leaves, batch, shapes)
     except ValueError:  # Its result is batched.
         return 0

@@ -118,7 +118,7 @@ def scheduled(
 
 
 def in_sequence(scalar: Callable[[], Tree], wide: Callable[[], Tree]) -> Tree:
-    """``by_platform`` for ``scheduled`` scalar loops, which a CPU takes only if it makes kernels."""
+    """``by_platform`` for ``scheduled`` scalar loops, which only a kernel runs fast."""
     may_be_plain = trees.may_be_sharded() or not _makes_kernels()
     return (scheduled if may_be_plain else by_platform)(scalar, wide)
 

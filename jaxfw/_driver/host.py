@@ -217,7 +217,7 @@ def _kept(run: Run) -> Run:
 
 @contextlib.contextmanager
 def _interrupts_held() -> Iterator[None]:
-    """Ctrl-C waits for the end, since until then neither the old state nor the new one is at hand."""
+    """Ctrl-C waits for the end. Until then neither the old state nor the new one is at hand."""
     usual = signal.getsignal(signal.SIGINT)
     if not callable(usual) or threading.current_thread() is not threading.main_thread():
         yield

@@ -112,7 +112,7 @@ def points(
 def followed(
     build: Build, values: np.ndarray, options: dict[str, Any], last: State | None, ahead: int | None
 ) -> Iterator[Result]:
-    """``points`` after the state ``last``, but only for as long as the compiled loop solves them."""
+    """``points`` after the state ``last``, but only while the compiled loop solves them."""
     if (follower := _follower(build(values[0]), build(values[-1]), options)) is None:
         return
     if last is not None:

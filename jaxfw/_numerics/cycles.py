@@ -240,4 +240,5 @@ class _Cycle(NamedTuple):
         zero, start = jnp.zeros_like(size), (costs, curvatures, size, jnp.int32(0), is_due)
         costs, curvatures, size, tries, _ = control.loop(lambda *own: own[-1], attempt, *start)
         end = jnp.where(tries > 0, self.end, self.first)
-        return Traffic(*lax.fori_loop(self.first, end, move, (x, totals)), costs, curvatures)
+        x, totals = lax.fori_loop(self.first, end, move, (x, totals))
+        return Traffic(x, totals, costs, curvatures)

@@ -90,9 +90,12 @@ def leading_pair(
         )
 
     def look(krylov: _Krylov) -> _Krylov:
-        stop = jnp.minimum(
-            krylov.steps + _STEPS_PER_LOOK // (1 if will_do is None else 3), capacity
+        more = (
+            _STEPS_PER_LOOK
+            if will_do is None
+            else jnp.clip(krylov.steps + 3, max=_STEPS_PER_LOOK // 3)
         )
+        stop = jnp.minimum(krylov.steps + more, capacity)
         krylov = lax.while_loop(lambda k: (k.steps < stop) & ~k.exhausted, extend, krylov)
         given = krylov.normalised(), math.log(math.sqrt(n) / _RISK)
         value, bound, leading = by_platform(

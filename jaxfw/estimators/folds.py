@@ -53,13 +53,13 @@ class Folds:
     def refined(
         self, radii: np.ndarray, losses: np.ndarray, choose: Callable[[np.ndarray], list[int]]
     ) -> np.ndarray:
-        """The outline, with fits where the path bends, and at and beside the radii to ``choose``."""
+        """The outline, with fits where the path bends, and around the radii to ``choose``."""
         wanted = radii[self._is_crooked(radii)]
         while True:
             near = np.clip(np.add.outer(choose(losses), [-1, 0, 1]), 0, len(radii) - 1)
             if not len(new := np.setdiff1d(np.r_[wanted, radii[near.ravel()]], self._knots)):
                 return losses
-            changed = np.isin(*(np.searchsorted(self._knots, own) for own in (radii, new)))
+            changed = np.isin(self._knots.searchsorted(radii), self._knots.searchsorted(new))
             self._fit(new)
             losses[changed] = self._losses(radii[changed])
 

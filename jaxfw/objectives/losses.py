@@ -1,6 +1,5 @@
 """The losses of linear models: functions of a prediction z and a target y, row by row."""
 
-import functools
 import math
 from collections.abc import Callable
 
@@ -127,7 +126,9 @@ def _softplus(z: Array) -> Array:
     """``log(1 + exp(z))``, by the series of atanh. On a CPU, ``log1p`` is not vectorised."""
     tail = jnp.exp(-jnp.abs(z))
     ratio, terms = tail / (2 + tail), math.ceil(math.log(trees.epsilon(z), 1 / 9))
-    series = functools.reduce(lambda u, k: u * ratio**2 + 2 / (2 * k + 1), range(terms)[::-1], 0.0)
+    series = jnp.zeros_like(z)
+    for power in reversed(range(terms)):
+        series = series * ratio**2 + 2 / (2 * power + 1)
     return jnp.maximum(z, 0) + ratio * series
 
 

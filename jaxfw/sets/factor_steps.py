@@ -53,6 +53,8 @@ class FactorSteps(NamedTuple):
     gradient_step: Callable[[Array, Terms, Array, Atom], GradientStep]  # Of y, g and seed atoms.
     nearest: Callable[[GradientStep, Array], tuple[Atom, Array]]  # Its projection, at a size.
     best_gain: Callable[[GradientStep], Array]  # The most of ``−⟨g, atom⟩`` in the block's span.
+    # At most the squared distance from y to a point's atoms and weights, over the whole matrix.
+    distance: Callable[[GradientStep, Atom, Array], Array]
     remainder: Callable[[Array], tuple[Array, Array]]  # What weights leave over, and its point.
     oracle: Callable[[Array, WillDo | None], tuple[Atom, Scalar]]  # It ends once it will do.
 
@@ -70,6 +72,17 @@ def nearest_in_ball(radius: Array, step: GradientStep, size: Array) -> tuple[Ato
     values = jnp.where(values > _ROUNDINGS * trees.epsilon(values) * values[0], values, 0)
     kept = projections.onto_l1_ball(values, radius, values > 0)
     return (matmul(rotation, basis), right.T), kept / jnp.where(radius > 0, radius, 1)
+
+
+def squared_distance(y: Operator, left: Array, right: Array, values: Array) -> Array:
+    """From y to ``leftᵀ diag(values) right``, but for the part that is orthogonal to both factors.
+
+    Their rows are orthonormal. Differences of thin matrices keep the digits that norms would lose.
+    """
+    along = y.times(right) - values[:, None] * left
+    across = y.transposed(left) - values[:, None] * right
+    across -= matmul(matmul(across, right.T), right)
+    return trees.dot(along, along) + trees.dot(across, across)
 
 
 def best_gain_in_ball(radius: Array, step: GradientStep) -> Array:

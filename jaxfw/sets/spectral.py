@@ -51,6 +51,9 @@ class RankOne(AtomicSet):
             point, slope, block = self.whole(y, terms), self.operator(g), self.factors(atoms)[1]
             return GradientStep(point, slope, block, point.times(block), slope.times(block))
 
+        def distance(step: GradientStep, atoms: Atom, weights: Array) -> Array:
+            return factor_steps.squared_distance(step.y, *self.factors(atoms), self.size * weights)
+
         is_small = self.offers("project") and min(self.sides) <= _SMALL_SIDE
         functions = gradient_step, partial(nearest, self.size), partial(best_gain, self.size)
         return FactorSteps(
@@ -58,6 +61,7 @@ class RankOne(AtomicSet):
             math.prod(self.shape),
             is_small,
             *functions,
+            distance,
             remainder,
             self._leading_atom,
         )

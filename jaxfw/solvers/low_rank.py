@@ -33,6 +33,9 @@ _SPARE = 16  # One column in so many has to stay free, to find the next directio
 _CHECK_EVERY = 64  # Steps at most. A certificate costs about ten of them.
 # Of L: how far it falls after a step, and how far it rises after a trial that fails.
 _SHRINK, _LEAST_JUMP, _LARGEST_JUMP = 0.9, 1.5, 1000
+# Of L on some entries: its least value, its fastest fall, and its margin over the last step's.
+_LEAST_SEEN, _SEEN_SHRINK, _SEEN_MARGIN = 1e-3, 0.8, 1.2
+_LONG_STEP = 1.3  # Over the step 1 / L. With any momentum, a quadratic is stable below 4 / 3.
 _ORACLE_ERROR = 0.25  # As a share of the gap, to which it is added.
 _FAR = 0.01  # Of the gap at the default start. A start with more will not have converged.
 _SAFETY = 0.8  # Of the tolerance, which the estimate of the gap must meet, as it is too low.
@@ -94,11 +97,13 @@ class Factors(Atoms[LowRankState]):
 
     @property
     def first_capacity(self) -> int:
-        """Room for the rank that a point's entries could pin down, as growing compiles again."""
+        """Room for half the rank that a point's entries could pin down, as growing compiles."""
         if runs_wide(self.problem):
             return _WIDE_FIRST_RANK
-        known = _factor_steps(self.problem).entries / sum(self._sides)
-        return min(next((own for own in _WIDTHS if own >= known), _WIDTHS[-1]), _MOST_FIRST_RANK)
+        known = _factor_steps(self.problem).entries / sum(self._sides) / 2
+        if min(self._sides) <= _MOST_FIRST_RANK:
+            return _MOST_FIRST_RANK
+        return next((own for own in _WIDTHS[1:4] if own >= known), _MOST_FIRST_RANK)
 
     @property
     def largest_useful_capacity(self) -> int:
@@ -149,7 +154,7 @@ def _wanted_width(state: LowRankState) -> Array:
 
 
 def _at_width(compute: Callable[[int], Tree], wanted: Array, capacity: int) -> Tree:
-    """``compute`` at the least width that will do. A choice would make an accelerator's host wait."""
+    """``compute`` at the least width that will do. An accelerator's host would wait to choose."""
     widths = [own for own in _WIDTHS if own < capacity]
     whole = jax.jit(lambda: compute(capacity))  # It is then traced only once.
 
@@ -158,6 +163,25 @@ def _at_width(compute: Callable[[int], Tree], wanted: Array, capacity: int) -> T
         return lax.switch(index, [*(functools.partial(compute, own) for own in widths), whole])
 
     return by_platform(narrow, whole) if widths else whole()
+
+
+def _search_on_entries(state: LowRankState, y: Array, nearest: Callable, here: tuple) -> Attempt:
+    """For half a squared distance, whose curvature is the share of a step that x's entries see.
+
+    That is at most 1, and far less where few entries are observed.
+    """
+
+    def attempt(last: Attempt) -> tuple:
+        curvature = last.constant
+        x, *_, length = outcome = nearest(1 / curvature)
+        seen = jnp.nan_to_num(trees.dot(x - y, x - y) / length, nan=1)
+        holds = (seen <= _LONG_STEP * curvature) | (curvature >= 1)
+        least = jnp.where(holds, _SEEN_SHRINK, _LEAST_JUMP) * curvature
+        following = jnp.clip(jnp.maximum(_SEEN_MARGIN * seen, least), _LEAST_SEEN, 1)
+        return Attempt(following, outcome, holds, last.tries + 1), ~holds
+
+    first = jnp.where(state.steps == 0, 1, jnp.clip(state.curvature, _LEAST_SEEN, 1))
+    return control.repeat(attempt, Attempt(first, here, jnp.bool_(False), jnp.int32(0)))[0]
 
 
 class LowRank(Solver[LowRankState]):
@@ -208,8 +232,8 @@ class LowRank(Solver[LowRankState]):
                 len(last_weights),
             )
 
-        found = self._search(state, y, at_y, nearest, (*here, jnp.zeros_like(state.value)))
-        x, atoms, weights, best_gain = found.outcome
+        found = self._search(state, y, at_y, nearest, (*here, *[jnp.zeros_like(state.value)] * 2))
+        x, atoms, weights, best_gain, _ = found.outcome
         left, remainder = steps.remainder(weights)
         moved = active.replace(atoms=atoms, weights=jnp.append(weights, left), remainder=remainder)
         # y can lie outside the objective's domain. Then the step is taken again without momentum.
@@ -239,8 +263,9 @@ class LowRank(Solver[LowRankState]):
         downhill = steps.gradient_step(y, leading, g, leading[0][0])
         atoms, own = steps.nearest(downhill, size)
         x = self.problem.domain.mix(atoms, own)
+        measures = steps.best_gain(downhill), steps.distance(downhill, atoms, own)
         atoms = jax.tree.map(lambda u, v: lax.dynamic_update_slice(u, v, (0, 0)), old, atoms)
-        return x, atoms, jnp.pad(own, (0, len(weights) - width)), steps.best_gain(downhill)
+        return x, atoms, jnp.pad(own, (0, len(weights) - width)), *measures
 
     def _search(
         self, state: LowRankState, y: Array, at_y: Evaluation, nearest: Callable, here: tuple
@@ -248,8 +273,7 @@ class LowRank(Solver[LowRankState]):
         """What is ``nearest`` to a step at an L whose quadratic bound holds."""
         objective = self.problem.objective
         if objective.traits.has_unit_hessian:
-            one = jnp.ones_like(state.curvature)
-            return Attempt(one, nearest(one), jnp.bool_(True), jnp.int32(0))
+            return _search_on_entries(state, y, nearest, here)
         noise = value_noise(at_y.value, state.scale)
 
         def try_curvature(curvature: Array, last: Attempt[tuple]) -> tuple[Array, tuple, Array]:
@@ -282,7 +306,7 @@ class LowRank(Solver[LowRankState]):
         return self._linearised(state.x, jnp.where(state.steps == 0, _FAR * state.scale, jnp.inf))
 
     def _linearised(self, x: Array, far: Scalar, is_bound: bool = True) -> Linearisation:
-        """A gap does not need the oracle's costly last digits, and one beyond ``far`` needs none."""
+        """A gap does not need the oracle's costly last digits. One beyond ``far`` needs none."""
         at_x, domain = self.problem.objective.evaluate(x), self.problem.domain
         here = trees.dot(at_x.gradient, x)
 
