@@ -1,6 +1,5 @@
 """The losses of linear models: functions of a prediction z and a target y, row by row."""
 
-import math
 from collections.abc import Callable
 
 import jax
@@ -121,25 +120,11 @@ class Squared(Loss):
         return rough + jnp.mean(weigh(y - z - rough))
 
 
-@jax.custom_jvp
-def _softplus(z: Array) -> Array:
-    """``log(1 + exp(z))``, by the series of atanh. On a CPU, ``log1p`` is not vectorised."""
-    tail = jnp.exp(-jnp.abs(z))
-    ratio, terms = tail / (2 + tail), math.ceil(math.log(trees.epsilon(z), 1 / 9))
-    series = jnp.zeros_like(z)
-    for power in reversed(range(terms)):
-        series = series * ratio**2 + 2 / (2 * power + 1)
-    return jnp.maximum(z, 0) + ratio * series
-
-
-_softplus.defjvps(lambda change, _, z: change * jax.nn.sigmoid(z))
-
-
 class Logistic(Loss):
     """Targets are ±1."""
 
     def value(self, z: Array, y: Array) -> Array:
-        return _softplus(-y * z)
+        return jax.nn.softplus(-y * z)
 
     def slope(self, z: Array, y: Array) -> Array:
         return -y * jax.nn.sigmoid(-y * z)
@@ -164,7 +149,7 @@ class Logistic(Loss):
     def divergence(self, z: Array, y: Array, share: Array | float) -> Array:
         """That of Kullback and Leibler, between the chance of a mistake and a share of it."""
         wrong, share = jax.nn.sigmoid(-y * z), jnp.asarray(share, z.dtype)
-        kept = (1 - share * wrong) * _softplus(jnp.log1p(-share) - y * z)
+        kept = (1 - share * wrong) * jax.nn.softplus(jnp.log1p(-share) - y * z)
         return jnp.maximum(kept + wrong * share * jnp.log(jnp.where(share > 0, share, 1)), 0)
 
     def accepts(self, y: Array, intercept: bool) -> Array:

@@ -33,7 +33,7 @@ _MODEL_ITERATIONS = 30  # As in a corrective round.
 _MOST_TRIES = 6  # On the working set alone, before all columns are looked at again.
 _CONTRACTION = 0.15  # Of the gap in a step. A Hessian that does worse is computed again.
 _MARGIN = 0.5  # Of the tolerance, as the working set's gap only estimates the certificate.
-_LARGE_WORK = 1e6  # A gradient then costs several times a product with the larger Hessian.
+_LARGE_WORK = 1.5e6  # A gradient then costs several times a product with the larger Hessian.
 
 
 class ContinuationState(CorrectiveState):
