@@ -10,8 +10,6 @@ from benchmarks.cases.case import Case
 
 NAMES = ("digits", "mushrooms", "reviews", "lasso")
 _HELD_OUT = 0.2  # Of the rows of real data, which neither side sees.
-_AS_GOOD = 1.02  # The most that our loss on those may be, over the peer's.
-_NO_LOSS = 1e-3  # Of the loss of a constant model. Below it, both sides fit perfectly.
 
 
 def arrays(name: str) -> tuple[Any, ...]:
@@ -65,6 +63,6 @@ def case(name: str, scale: float = 1) -> Case:
     label = "LassoCV" if name == "lasso" else "LogisticRegressionCV"
     return Case(
         functools.partial(ours, name, X, y),
-        lambda model: loss(model, *test) <= max(_AS_GOOD * reference(), _NO_LOSS),
+        lambda model: loss(model, *test) <= reference(),
         lambda: {label: [functools.partial(peer, name, X, y)]},
     )

@@ -171,7 +171,7 @@ class HostLoop:
     def _cut_short(self, run: Run, status: Status) -> Result:
         """The result of the state as it is, which may turn out to have converged."""
         if int(run.check.steps) < int(run.steps):
-            limits = self.limits.replace(max_steps=np.asarray(run.steps))
+            limits = self.limits.replace(max_steps=np.array(run.steps))
             run = self._advance(run, limits, Pause(NEVER, 1, False))
         if int(run.check.status) in (RUNNING, Status.STEP_LIMIT, Status.CAPACITY_TOO_SMALL):
             run = run.replace(check=run.check.replace(status=jax.device_put(np.int32(status))))

@@ -183,7 +183,12 @@ def run_traced(schedule: Schedule, run: Run, key: Array | None, limits: Limits) 
 def _check(
     solver: Solver, state: State, steps: Array, last: Check, limits: Limits, valid: Array
 ) -> Check:
-    problem, local, x = solver.problem, solver.certify(state), solver.solution(state)
+    def far(value: Array) -> Array:
+        """A start that has not converged needs no more than that said, if steps are to follow."""
+        is_passing = (steps == 0) & (limits.max_steps > 0) & (last.recorder is None)
+        return jnp.where(is_passing, limits.rule.threshold(value, state.scale), jnp.inf)
+
+    problem, local, x = solver.problem, solver.certify(state, far), solver.solution(state)
     storage, budget = solver.storage, solver.budget
     value = local.value + problem.domain.penalty(x)
     sound = valid & state.feasible_start

@@ -130,10 +130,11 @@ def change_on_simplex(
         longest, lowest = reductions.reduce_together(least=[jnp.minimum(reach, 1), weights + step])
         sizes = jnp.array(_ARC, step.dtype)[:, None]
         sizes = jnp.where(sizes == 0, longest, sizes)
-        arc = jnp.maximum(change[None] + sizes * step[None], -start[None])
-        arc = jnp.where(sizes >= reach[None], -start[None], arc)
-        excess = matmul(arc, ones)[:, None]
-        arc -= excess / (mass + excess) * (start[None] + arc)
+        arc = change[None] + sizes * step[None]
+        is_dropped = (sizes >= reach[None]) | (arc <= -start[None])
+        arc = jnp.where(is_dropped, -start[None], arc)
+        excess = matmul(arc, ones)[:, None]  # The weights are scaled back to their sum.
+        arc = jnp.where(is_dropped, arc, (mass * arc - excess * start[None]) / (mass + excess))
         tried = jnp.vstack([change, pairwise_point(change, slopes, best, worst), arc])
 
         points, moves = start[None] + tried, tried - change[None]

@@ -144,7 +144,7 @@ class LowRankModel(Node):
             known := inputs.concrete(self.left, self.singular_values, self.right, rows, columns)
         ) is None:
             return _entries(self, rows, columns)
-        return inputs.to_device(_entries_on_host(*known))
+        return jax.device_put(_entries_on_host(*known))
 
 
 def _as_indices(given: Numbers, name: str, count: int) -> Any:

@@ -112,8 +112,8 @@ class Solver(Node, Generic[StateT]):
         """The same at a default or a warm start, where a looser gap will do."""
         return self.linearise(x, image)
 
-    def certify(self, state: StateT) -> Linearisation:
-        """The same for the solution, free of any cache's drift."""
+    def certify(self, state: StateT, far: Threshold | None = None) -> Linearisation:
+        """The same for the solution, with no cache's drift. A gap beyond ``far`` may be loose."""
         return self.linearise(self.solution(state))
 
     def stationarity(self, x: Tree, local: Linearisation) -> Array:

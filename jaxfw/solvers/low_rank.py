@@ -37,7 +37,6 @@ _SHRINK, _LEAST_JUMP, _LARGEST_JUMP = 0.9, 1.5, 1000
 _LEAST_SEEN, _SEEN_SHRINK, _SEEN_MARGIN = 1e-3, 0.8, 1.2
 _LONG_STEP = 1.3  # Over the step 1 / L. With any momentum, a quadratic is stable below 4 / 3.
 _ORACLE_ERROR = 0.25  # As a share of the gap, to which it is added.
-_FAR = 0.01  # Of the gap at the default start. A start with more will not have converged.
 _SAFETY = 0.8  # Of the tolerance, which the estimate of the gap must meet, as it is too low.
 
 
@@ -302,8 +301,8 @@ class LowRank(Solver[LowRankState]):
         """Only the gap that the oracle has found in its first few iterations, which is no bound."""
         return self._linearised(x, 0.0 if is_warm else -jnp.inf, is_bound=False)
 
-    def certify(self, state: LowRankState) -> Linearisation:
-        return self._linearised(state.x, jnp.where(state.steps == 0, _FAR * state.scale, jnp.inf))
+    def certify(self, state: LowRankState, far: Threshold | None = None) -> Linearisation:
+        return self._linearised(state.x, jnp.inf if far is None else far(state.value))
 
     def _linearised(self, x: Array, far: Scalar, is_bound: bool = True) -> Linearisation:
         """A gap does not need the oracle's costly last digits. One beyond ``far`` needs none."""

@@ -112,7 +112,7 @@ class SecondOrderSolver(Solver[StateT]):
     def should_certify(self, state: StateT, threshold: Threshold) -> Array:
         return jnp.bool_(True)
 
-    def certify(self, state: StateT) -> Linearisation:
+    def certify(self, state: StateT, far: Threshold | None = None) -> Linearisation:
         return state.local
 
     def resume(self, state: StateT) -> StateT:

@@ -139,3 +139,42 @@ def test_bad_input_is_named():
         low_rank_model(matrix_completion(observed(), 30), result)
     with pytest.raises(ValueError, match="result must be what"):
         low_rank_model(problem, result.x)
+
+
+@pytest.mark.slow
+def test_a_path_of_growing_rank_compiles_nothing_after_its_second_point():
+    rng = np.random.default_rng(2)
+    seen = scipy.sparse.random_array(
+        (150, 120), density=0.4, rng=rng, data_sampler=rng.standard_normal
+    )
+
+    def fit(radius, start):
+        problem = matrix_completion(seen, radius)
+        result = fw.solve(problem, rtol=1e-5, warm_start=start)
+        model = low_rank_model(problem, result)
+        g = seen.copy()
+        g.data = np.asarray(model.predict(*seen.coords)) - seen.data
+        gap = g.data @ (g.data + seen.data) + radius * np.linalg.norm(g.toarray(), 2)
+        assert gap <= 1e-5 * result.value
+        model.predict(np.arange(rank := len(model.singular_values)), 0)
+        return result.state, rank
+
+    state, first = fit(20.0, fit(10.0, None)[0])
+    with ref.compilations() as compiled:
+        last = fit(600.0, state)[1]
+    assert first < 16 and last > 48 and not compiled
+
+
+@pytest.mark.slow
+def test_a_matrix_with_no_short_side_has_a_true_gap_and_outgrows_its_first_capacity():
+    rng = np.random.default_rng(3)
+    seen = scipy.sparse.random_array(
+        (260, 200), density=0.1, rng=rng, data_sampler=rng.standard_normal
+    )
+    problem = matrix_completion(seen, 500)
+    for result in ref.quietly(problem, rtol=0, max_steps=0), fw.solve(problem, rtol=1e-4):
+        g = seen.tocsr()
+        g.data = np.asarray(result.x) - g.data
+        gap = g.data @ result.x + 500 * np.linalg.norm(g.toarray(), 2)
+        assert gap <= result.gap <= 1.3 * gap
+    assert len(low_rank_model(problem, result).singular_values) > 32

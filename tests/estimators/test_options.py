@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse
+import scipy.stats
 import sklearn
 from numpy.testing import assert_allclose
 from sklearn.datasets import load_diabetes, load_iris
@@ -171,8 +172,46 @@ def test_metadata_is_routed():
         ({"cv": KFold(2)}, None, "Fold 0 of cv trains on one class"),
         ({"radii": [1, -1]}, None, "radii must be"),
         ({"radii": 0}, None, "radii must be"),
+        ({"n_jobs": 0}, None, "n_jobs must be"),
+        ({"progress": "yes"}, None, "progress must be"),
+        (
+            {"one_standard_error": True, "cv": [(np.arange(50), np.arange(50, 60))]},
+            None,
+            "needs at least two folds",
+        ),
     ],
 )
 def test_bad_input_is_named(options, weights, message):
     with pytest.raises(ValueError, match=message):
         ConstrainedLogisticRegressionCV(**options).fit(X, np.arange(60) >= 30, weights)
+
+
+def test_rough_folds_choose_as_accurate_ones_do_on_any_number_of_threads(capsys):
+    wide = np.random.default_rng(3).normal(size=(60, 8))
+    for kind, y in (ConstrainedLassoCV, Y + wide[:, 0]), (ConstrainedLogisticRegressionCV, NOISY):
+        rough, threaded = kind().fit(X, y), kind(n_jobs=2, progress=True).fit(X, y)
+        exact = kind(rough.radii_).fit(X, y)
+        means = exact.loss_path_.mean(axis=1)
+        assert_allclose(rough.loss_path_.mean(axis=1), means, rtol=0.01)
+        assert means[rough.radii_ == rough.radius_] <= (1 + 1e-3) * means.min()
+        assert_allclose(rough.coef_, kind([rough.radius_]).fit(X, y).coef_, atol=1e-6)
+        assert_allclose(threaded.loss_path_, rough.loss_path_, rtol=1e-12)
+        assert "100%" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("given", [100, [4.0, 0.3, 1.0, 2.05, 1.8, 1.5]], ids=["count", "list"])
+def test_the_one_standard_error_rule_takes_the_smallest_radius_that_is_as_good(given):
+    y = Y + np.random.default_rng(3).normal(size=60)
+    model = ConstrainedLassoCV(given, one_standard_error=True).fit(X, y)
+    means = model.loss_path_.mean(axis=1)
+    limit = means.min() + scipy.stats.sem(model.loss_path_[means.argmin()])
+    assert model.radius_ == model.radii_[means <= limit].min() < model.radii_[means.argmin()]
+    assert_allclose(model.coef_, ConstrainedLasso(model.radius_).fit(X, y).coef_, atol=1e-6)
+
+
+@pytest.mark.parametrize("jobs", [None, 2])
+def test_each_fold_that_does_not_converge_warns(jobs):
+    with pytest.warns(ConvergenceWarning) as caught:
+        ConstrainedLogisticRegressionCV([0.5, 20], 2, max_iter=1, n_jobs=jobs).fit(X, NOISY)
+    for fold in range(2):
+        assert sum(f"fold {fold} did not converge" in str(own.message) for own in caught) == 1

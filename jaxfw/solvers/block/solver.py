@@ -339,7 +339,7 @@ class Block(Solver[BlockState]):
     def linearise(self, x: Tree, image: Tree = None) -> Linearisation:
         return self.model.linearise(x, image)
 
-    def certify(self, state: BlockState) -> Linearisation:
+    def certify(self, state: BlockState, far: Threshold | None = None) -> Linearisation:
         return self.model.linearise(self.solution(state), None, state.last_atoms)
 
     def resume(self, state: BlockState) -> BlockState:
