@@ -125,18 +125,12 @@ def solve(
 
     if jax.tree.leaves(origin):
         schedule = schedule.replace(opening=0)
-    elif schedule.opening:
-        threshold = Partial(type(limits.rule).threshold, limits.rule)
-        steps = (jnp if trees.is_traced(limits) else np).where(
-            limits.max_steps > 0, schedule.opening, 0
-        )
-        origin = _Origin(None, opening(solver.problem, threshold, steps.astype(np.int32)), None)
 
     is_outermost = devices.is_outermost()
     if not trees.is_traced((solver, origin, key, limits, None if is_outermost else probe())):
         with devices.automatic_axes() as restored:
             turn, start = devices.left_to_xla((schedule.for_direct_call(), origin))
-            own = turn.solver
+            own, start = turn.solver, start.after_opening(turn, limits)
             capacity = max(solver.storage.first_capacity, _capacity_of(warm_start))
             tuning = tuning_for(own) if is_outermost else None
             begin = compiling.Jitted(_first_run, (2, 3), tuning)
@@ -184,6 +178,13 @@ class _Origin(trees.Node):
         slots = solver.storage.capacity_for(capacity)
         return base.begin(solver, self.x0, self.warm_start, slots, picks=True)
 
+    def after_opening(self, schedule: Schedule, limits: Limits) -> "_Origin":
+        if not schedule.opening:
+            return self
+        threshold = Partial(type(limits.rule).threshold, limits.rule)
+        steps = _put(limits.max_steps > 0, np.int32) * np.int32(schedule.opening)
+        return _Origin(None, opening(schedule.solver.problem, threshold, steps), None)
+
     def reads_traced(self, solver: Solver, first: State) -> bool:
         """Whether a user's function closes over traced numbers. Resuming may not have called it."""
         if self.state is None:
@@ -205,6 +206,8 @@ def _solve_traced(
     capacity: int,
     history_size: int,
 ) -> Result:
+    origin = origin.after_opening(schedule, limits)
+
     def compute(schedule: Schedule) -> tuple[Result, Tree]:
         solver = schedule.solver
         first = _first_run(solver, origin, capacity, history_size)

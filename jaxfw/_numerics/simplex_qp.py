@@ -151,16 +151,16 @@ def change_on_simplex(
         # Where rounding has made the Hessian indefinite, a point uphill of the start can seem best.
         choice = jnp.argmin(jnp.where((changes < 0) & (rises < 0), gains, 0))
         raised = jnp.maximum(_DAMPING_FACTOR * search.damping, _LEAST_DAMPING)
-        is_whole, is_half = choice == 2, choice == 3  # The arc begins at the third point.
-        damping = jnp.where(is_half, search.damping, raised)
-        damping = jnp.where(is_whole, search.damping / _DAMPING_FACTOR, damping)
+        taken = jnp.append(jnp.zeros(2, sizes.dtype), sizes)[choice]  # Of the Newton step.
+        damping = jnp.where(taken >= 0.5, search.damping, raised)
+        damping = jnp.where(taken == 1, search.damping / _DAMPING_FACTOR, damping)
         return _Search(
             change=tried[choice],
             slopes=new_slopes[choice],
             level=levels[choice] / mass,
             barred=(lowest < 0) & (search.barred | (free & (points[choice] == 0))),
             face_solved=lowest >= 0,
-            damping=damping,
+            damping=jnp.where(used > _FEW, damping, 0),  # Exact steps soon drop a few atoms.
             iterations=search.iterations + 1,
             unfinished=(choice > 0) & ((high - low)[choice] > reduction * spread),
         )

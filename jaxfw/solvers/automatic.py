@@ -88,7 +88,7 @@ def _on_a_cpu(problem: Problem) -> Solver:
         keeps_atoms, accelerates = not isinstance(faces, Faces), model.gains_from_acceleration
         return block_pairwise(problem, order="gap", active_set=keeps_atoms, accelerate=accelerates)
     if isinstance(faces, NewtonFaces):
-        order = "cyclic" if model.blocks_in_turn else "shuffled"
+        order = "sequential" if model.blocks_in_turn else "shuffled"
         return block_pairwise(problem, order=order, active_set=False, accelerate=True)
     if proximal and proximal.has_penalty and traits.has_costly_oracle:
         return accelerated_gradient(problem, precondition=bool(proximal.scaled_step))

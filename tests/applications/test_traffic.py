@@ -1,5 +1,4 @@
 import signal
-import threading
 
 import jax
 import numpy as np
@@ -280,11 +279,13 @@ def test_ctrl_c_during_a_chunk_in_place_leaves_a_state(monkeypatch):
         signal.raise_signal(signal.SIGINT)  # The old run is gone, and the new one not yet kept.
         return done
 
-    with monkeypatch.context() as patched, pytest.raises(fw.Interrupted) as caught:
-        patched.setattr(host.HostLoop, "_timed", interrupted)
-        if threading.current_thread() is not threading.main_thread():
-            pytest.skip("Only the main thread hears Ctrl-C.")
-        fw.solve(problem, rtol=0)
-    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with monkeypatch.context() as patched, pytest.raises(fw.Interrupted) as caught:
+            patched.setattr(host.HostLoop, "_timed", interrupted)
+            fw.solve(problem, rtol=0)
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, previous)
     assert_allclose(caught.value.result.value, problem.value(caught.value.state.x), rtol=1e-13)
     assert fw.solve(problem, state=caught.value.state).converged

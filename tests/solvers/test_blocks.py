@@ -200,7 +200,7 @@ def pulled_together(x, targets):
     return apart + (x["rows"][0, 0] - x["ball"][0]) ** 2
 
 
-@pytest.mark.parametrize(("size", "order"), [(1, "uniform"), (4, "shuffled"), (2, "cyclic")])
+@pytest.mark.parametrize(("size", "order"), [(1, "uniform"), (4, "shuffled"), (2, "sequential")])
 def test_a_pytree_of_unlike_sets_has_the_blocks_of_all_its_leaves(size, order):
     domain = {"rows": repeat(Simplex(3), 3), "ball": L1Ball(2, 1), "box": Box([0] * 5, 1)}
     targets = {
@@ -260,7 +260,10 @@ def test_orders_visit_what_they_promise():
     assert uniform.max() == 1 and np.all(uniform.sum(axis=1) == 3)
     assert_allclose(uniform.mean(axis=0), 0.3, atol=0.04)
     assert np.all(visits(lambda key: orders.plan("shuffled", key, gaps, 3)) == 1)
-    assert [orders.cyclic(step, 4, 6).tolist() for step in (0, 1)] == [[0, 1, 2, 3], [4, 5, 6, 6]]
+    assert [orders.sequential(step, 4, 6).tolist() for step in (0, 1)] == [
+        [0, 1, 2, 3],
+        [4, 5, 6, 6],
+    ]
     weighted = visits(lambda key: orders.plan("gap", key, gaps, 2))
     assert_allclose(weighted.mean(axis=0), 0.2 + 0.8 * gaps / gaps.mean(), atol=0.04)
     assert orders.without_repeats(jnp.array([4, 2, 4, 4]), 10).tolist() == [4, 2, 10, 10]

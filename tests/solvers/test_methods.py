@@ -181,10 +181,11 @@ def test_a_large_support_goes_to_accelerated_steps_and_back_if_ill_conditioned(s
     expected = np.linalg.lstsq(A, b)[0]
     ball = fw.sets.L1Ball(350, 2 * np.abs(expected).sum())
     problem = fw.Problem(fw.objectives.least_squares(A, b), ball)
-    result = fw.solve(problem, tol=1e-9)
+    assert_allclose(fw.solve(problem, tol=1e-9).x, expected, atol=1e-6)
+    result = fw.solve(problem, np.zeros(350), tol=1e-9)  # With a start there is no opening.
     assert_allclose(result.x, expected, atol=1e-6)
     assert int(result.steps) in steps
-    halfway = ref.quietly(problem, tol=1e-9, max_steps=16).state
+    halfway = ref.quietly(problem, np.zeros(350), tol=1e-9, max_steps=16).state
     ref.assert_same(fw.solve(problem, tol=1e-9, state=halfway).x, result.x)
 
 

@@ -41,8 +41,8 @@ def randomized_block(
         step_per_block: give each block its own γ, as ``block_away_step`` does. With a line search
             that takes far fewer steps.
         order: ``"uniform"`` draws the blocks afresh at every step, as the papers do.
-            ``"shuffled"`` visits each once a pass, ``"cyclic"`` does so in their own order, and
-            ``"gap"`` in proportion to its last gap, once the gaps no longer halve in a pass.
+            ``"shuffled"`` visits each once a pass, ``"sequential"`` does so in their own order,
+            and ``"gap"`` in proportion to its last gap, once the gaps no longer halve in a pass.
         average: answer with the iterates' average, in which the k-th has weight k. The gap is
             then that of the average, and ``state.x`` is still the iterate.
 
@@ -118,7 +118,7 @@ def block_pairwise(
     ``accelerate=True`` takes longer steps, on an augmented Lagrangian. It is for an SVM with more
     examples than weights, where it saves most of a long run's passes. Value and gap then fall over
     cycles of eight passes, but may rise within one. On ``Flows`` it adds momentum over passes.
-    But for traffic on a CPU, with ``order="cyclic"`` and no ``step_size``, the origins of a step
+    But for traffic on a CPU, with ``order="sequential"`` and no ``step_size``, a step's origins
     take turns, and their cycles are kept and swept again. That is Bar-Gera's TAPAS (2010).
 
     >>> import jaxfw as fw
@@ -164,7 +164,7 @@ def _assemble(
         problem, gradient = model.prepared(gradient)
 
     is_plain = step_size is None and gradient is None and not cache
-    in_turn = model.blocks_in_turn if accelerate and order == "cyclic" and is_plain else None
+    in_turn = model.blocks_in_turn if accelerate and order == "sequential" and is_plain else None
     if blocks_per_step is None:
         blocks_per_step = in_turn or model.default_blocks_per_step(gradient)
     size = inputs.as_count(blocks_per_step, "blocks_per_step")

@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxfw._parts.sampling import shuffled
 
-ORDERS = ("uniform", "shuffled", "gap", "cyclic")
+ORDERS = ("uniform", "shuffled", "gap", "sequential")
 _EVEN_SHARE = 0.2  # Of the visits, so that a block whose gap was once small is seen again.
 
 
@@ -17,7 +17,7 @@ def uniform(key: Array, size: int, count: int) -> Array:
     return shuffled(key, jnp.arange(size, dtype=jnp.int32), count)
 
 
-def cyclic(position: Array, size: int, count: int) -> Array:
+def sequential(position: Array, size: int, count: int) -> Array:
     """The blocks of a pass's step, in their own order."""
     return jnp.minimum(size * position + jnp.arange(size, dtype=jnp.int32), count)
 

@@ -103,7 +103,7 @@ class Block(Solver[BlockState]):
     def _first_plan(self) -> Array | None:
         """A wide solver never draws another, so this one must do if a CPU goes on from there."""
         count, size = self.partition.count, self.narrow_blocks or self.blocks_per_step
-        if self.order in ("uniform", "cyclic") or size == count:
+        if self.order in ("uniform", "sequential") or size == count:
             return None
         return jnp.minimum(lax.iota(jnp.int32, -(-count // size) * size), count).reshape(-1, size)
 
@@ -182,8 +182,8 @@ class Block(Solver[BlockState]):
         sizes, counts = zip(*strata, strict=True)
         keys = [key] if len(strata) == 1 else list(jax.random.split(key, len(strata)))
         position = lax.rem(state.steps, jnp.int32(self.steps_per_pass))
-        if self.order == "cyclic":
-            chosen = list(map(functools.partial(orders.cyclic, position), sizes, counts))
+        if self.order == "sequential":
+            chosen = list(map(functools.partial(orders.sequential, position), sizes, counts))
         elif plan is None:
             chosen = list(map(orders.uniform, keys, sizes, counts))
         else:
