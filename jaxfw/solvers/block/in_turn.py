@@ -11,7 +11,7 @@ from jaxfw._core import Tree, control, trees
 from jaxfw._core.scheduling import in_sequence
 from jaxfw.problem import Linearisation
 from jaxfw.sets.abilities import Visits
-from jaxfw.solvers.base import Budget, always
+from jaxfw.solvers.base import Budget, Threshold, always
 from jaxfw.solvers.block.models import ENTRIES_IN_TURN
 from jaxfw.solvers.block.solver import Block
 from jaxfw.solvers.block.state import BlockState
@@ -49,6 +49,12 @@ class InTurn(Block):
         scale = jnp.minimum(state.scale, self._congestion(totals))
         state = state.replace(x=x, image=totals, last_atoms=atoms, gaps=gaps, scale=scale)
         return self.reviewed(state.replace(steps=steps, oracle_steps=steps, passes=passes))
+
+    def should_certify(self, state: BlockState, threshold: Threshold) -> Array:
+        """On a large problem after each second's work too, for which a bar and a callback wait."""
+        passes = min(max(2 * ENTRIES_IN_TURN // trees.size(state.x), 1), _PATIENT_PASSES)
+        is_late = state.steps % (passes * self.steps_per_pass) == 0
+        return super().should_certify(state, threshold) | is_late
 
     def _congestion(self, totals: Array) -> Array:
         """The cost beyond that at the slopes of 0. It bounds the gap of an x that is best there."""
