@@ -153,7 +153,10 @@ class VertexWeights(ConvexCombination):
         excess = (scores - level) / jnp.maximum(worst - scores[best], jnp.finfo(g.dtype).tiny)
         # First the pair that makes sure of progress, then the active atoms, then the best others.
         # If the active atoms do not all fit, those nearest to balance are left out of this round.
-        rank = jnp.where(self.mask, jnp.where(scores >= worst, 4, 2 + jnp.abs(excess)), -excess)
+        others = -excess
+        if not domain.traits.has_axis_vertices and domain.offers("scaled_step"):
+            others = jnp.where(_enter_at_once(domain, x, g), 1.5 - excess / 4, others)
+        rank = jnp.where(self.mask, jnp.where(scores >= worst, 4, 2 + jnp.abs(excess)), others)
         slots = reductions.largest(
             jnp.where(jnp.arange(len(rank), dtype=best.dtype) == best, 5, rank), size
         )
@@ -169,6 +172,13 @@ class VertexWeights(ConvexCombination):
         return self, WorkingSet(
             slots, weights, used, count - held, scores, domain.directions(slots)
         )
+
+
+def _enter_at_once(domain: Any, x: Array, g: Array) -> Array:
+    """Which atoms a short projected step gives weight. Those that score best are near copies."""
+    size, steepest = jnp.max(jnp.abs(x)), jnp.max(jnp.abs(g))
+    metric = jnp.full_like(x, jnp.where(size * steepest > 0, steepest / size, 1))
+    return domain.decompose(domain.scaled_step(x, g, metric)) > 0
 
 
 class ActiveSet(ConvexCombination):

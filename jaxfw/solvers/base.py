@@ -8,7 +8,7 @@ from typing import Any, Generic, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfw._core import Node, Tree, compiling, inputs, memory, reductions, static, trees
+from jaxfw._core import Node, Tree, compiling, control, inputs, memory, reductions, static, trees
 from jaxfw._core.aliases import Count, DType
 from jaxfw._parts import starts
 from jaxfw._parts.starts import Start
@@ -27,6 +27,7 @@ _FEWEST_COPIES = 8  # Of x, that plain Frank-Wolfe holds, with its state before 
 _COPIES_IN_PLACE = 3  # The state's own, which has x, an earlier x, and atoms.
 _MOST_COPIES = 100  # A plain function's curvature takes about 50, for its probes.
 _UNCOUNTED_COPIES = 2  # That XLA's kernel libraries may allocate for themselves.
+_LONG_PASS = 1e7  # Numbers, whose reading is worth a branch to avoid.
 FIRST_CHUNK = 12  # Enough for most runs of Newton steps to end without a return to Python.
 
 
@@ -186,7 +187,8 @@ def _begin(
     problem, domain, storage = solver.problem, solver.problem.domain, solver.storage
     start, default = storage.start_at(None, dtype, capacity), storage.default_point(dtype)
     is_newton = problem.objective.is_quadratic and solver.budget.takes_newton_steps
-    if picks and is_newton and (small := domain.starting_points(dtype).smallest()) is not None:
+    small = domain.starting_points(dtype).smallest() if picks and is_newton else None
+    if is_small := small is not None:
         # A step on a sampled Hessian leaves a share of the distance, and a vertex is far off.
         start, default = storage.start_at(small, dtype, capacity), small
     if picks and (points := starts.candidates(problem, default)) is not None:
@@ -195,8 +197,7 @@ def _begin(
         other = storage.start_at(trees.row(points, best), dtype, capacity)
         start, usual = trees.where(best == 0, start, other), trees.row(found, best)
     else:
-        columns = problem.objective.columns() if domain.traits.starts_at_origin else None
-        usual = solver.size_up(default, columns and columns.origin_image())
+        usual = solver.size_up(default, _image_if_origin(problem, default, is_small))
     local = usual
     if x0 is not None:
         start = storage.start_at(x0, dtype, capacity)
@@ -214,6 +215,15 @@ def _begin(
         capacity=capacity,
     )
     return solver.first_state(common, local)
+
+
+def _image_if_origin(problem: Problem, x: Tree, may_be: bool) -> Tree:
+    """A start at 0 saves a pass over the data. None leaves the image to be computed."""
+    columns, is_known = problem.objective.columns(), problem.domain.traits.starts_at_origin
+    image = columns.origin_image() if columns and (is_known or may_be) else None
+    if image is None or is_known or problem.work < _LONG_PASS:
+        return image if is_known else None
+    return control.when(jnp.any(x != 0), lambda: problem.objective.image(x), image)
 
 
 def _scale(usual: Linearisation, local: Linearisation, x: Tree) -> Array:
