@@ -98,7 +98,9 @@ def test_cross_validation_agrees_with_a_grid_search(search, plain, data, scoring
     peer.fit(*data, sample_weight=weights)
     scores = [peer.cv_results_[f"split{fold}_test_score"] for fold in range(peer.n_splits_)]
     assert_allclose(search.loss_path_, -np.transpose(scores), 1e-6)
-    assert search.radius_ == peer.best_params_["radius"]
+    # Radii that do not bind give one fit, and only rounding picks among them.
+    is_best = np.isclose(peer.cv_results_["mean_test_score"], peer.best_score_, rtol=1e-13, atol=0)
+    assert search.radius_ in np.compress(is_best, radii)
     assert_allclose(search.coef_, peer.best_estimator_.coef_, atol=1e-6)
     assert_allclose(search.intercept_, peer.best_estimator_.intercept_, 1e-6, 1e-6)
 
