@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.tree_util import Partial
 
 from jaxfw._core import Node, closures, compiling, control, devices, static, trees
 from jaxfw._driver import loop
@@ -71,8 +70,7 @@ class Follower:
             or (not devices.is_outermost() and _reads_traced(problem))
         ):
             return None
-        threshold = Partial(type(limits.rule).threshold, limits.rule)
-        method = automatic.along_path(first, solver, threshold)
+        method = automatic.along_path(first, solver, limits.threshold)
         varies = [u is not v or np.ndim(u) == 0 for u, v in pairs]
         length = int(np.clip(_FIRST_BYTES // max(trees.nbytes(solver), 1), 1, LONGEST))
         capacity = solver.storage.capacity_for(method.first_capacity)

@@ -14,7 +14,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import Partial
 from jax.typing import DTypeLike
 
 from jaxfw._core import DType, Numbers, Tree, closures, compiling, devices, inputs, memory, trees
@@ -181,9 +180,8 @@ class _Origin(trees.Node):
     def after_opening(self, schedule: Schedule, limits: Limits) -> "_Origin":
         if not schedule.opening:
             return self
-        threshold = Partial(type(limits.rule).threshold, limits.rule)
         steps = _put(limits.max_steps > 0, np.int32) * np.int32(schedule.opening)
-        return _Origin(None, opening(schedule.solver.problem, threshold, steps), None)
+        return _Origin(None, opening(schedule.solver.problem, limits.threshold, steps), None)
 
     def reads_traced(self, solver: Solver, first: State) -> bool:
         """Whether a user's function closes over traced numbers. Resuming may not have called it."""

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from jaxfw._core import Node, trees
 from jaxfw._parts.line_search import value_noise
@@ -20,6 +21,11 @@ class Limits(Node):
     rule: StoppingRule
     max_steps: Array
     check_every: Array
+
+    @property
+    def threshold(self) -> Partial:
+        """The rule's threshold as a pytree, so that new tolerances do not compile again."""
+        return Partial(type(self.rule).threshold, self.rule)
 
 
 class Progress(Node):

@@ -127,8 +127,8 @@ class _CrossValidated(InBall):
     def _warn_of(self, folds: Folds) -> None:
         """One warning for each fold that has a fit which did not converge."""
         for index, fold in enumerate(folds.folds):
-            for failure in [own.failure for own in fold.fits if own and own.failure][:1]:
-                self._warned(failure, f"A fit on fold {index} did not converge. ")
+            if failures := [own.failure for own in fold.fits if own and own.failure]:
+                self._warned(failures[0], f"A fit on fold {index} did not converge. ")
 
     def _ends_too_soon(self, losses: np.ndarray) -> bool:
         """Whether radii that we chose end while the loss is still on its way down."""

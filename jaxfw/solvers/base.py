@@ -220,9 +220,10 @@ def _begin(
 def _image_if_origin(problem: Problem, x: Tree, may_be: bool) -> Tree:
     """A start at 0 saves a pass over the data. None leaves the image to be computed."""
     columns, is_known = problem.objective.columns(), problem.domain.traits.starts_at_origin
-    image = columns.origin_image() if columns and (is_known or may_be) else None
-    if image is None or is_known or problem.work < _LONG_PASS:
-        return image if is_known else None
+    is_worth_a_look = may_be and problem.work >= _LONG_PASS
+    image = columns.origin_image() if columns and (is_known or is_worth_a_look) else None
+    if image is None or is_known:
+        return image
     return control.when(jnp.any(x != 0), lambda: problem.objective.image(x), image)
 
 

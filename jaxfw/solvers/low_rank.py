@@ -99,9 +99,9 @@ class Factors(Atoms[LowRankState]):
         """Room for half the rank that a point's entries could pin down, as growing compiles."""
         if runs_wide(self.problem):
             return _WIDE_FIRST_RANK
-        known = _factor_steps(self.problem).entries / sum(self._sides) / 2
         if min(self._sides) <= _MOST_FIRST_RANK:
             return _MOST_FIRST_RANK
+        known = _factor_steps(self.problem).entries / sum(self._sides) / 2
         return next((own for own in _WIDTHS[1:4] if own >= known), _MOST_FIRST_RANK)
 
     @property
