@@ -89,7 +89,7 @@ def on_leading(compute: Callable[[int], Array], used: Array, capacity: int) -> A
     Shapes are fixed, yet on a CPU work that grows like the square or cube should follow what is in
     use. An accelerator takes the whole, as a choice would make its host wait.
     """
-    sizes = [size for size in (32, 96, 256) if size < capacity]
+    sizes = [size for size in (32, 64, 96, 256) if size < capacity]
     if capacity > 512:  # A capacity that has grown is not mostly empty.
         sizes = [capacity * quarters // 4 for quarters in (2, 3)]
     if not sizes or (isinstance(used, np.integer) and used == capacity):

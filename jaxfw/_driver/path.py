@@ -16,7 +16,7 @@ from jaxfw._driver.following import Follower
 from jaxfw._driver.solve import limits_for, probe, solve_with, warn_caller
 from jaxfw._parts.active_set import ActiveSet, VertexWeights
 from jaxfw.problem import Problem
-from jaxfw.result import DroppedStartWarning, Result
+from jaxfw.result import Result
 from jaxfw.solvers import automatic, base
 from jaxfw.solvers.base import Solver
 from jaxfw.solvers.schedules import NEVER
@@ -127,15 +127,10 @@ def _solve_point(
     warn: Callable[[Warning], None], given: Any, last: State | None, options: dict[str, Any]
 ) -> Result:
     """One point by the whole driver, from the last one's state if there is one."""
-
-    def unless_dropped(warning: Warning) -> None:
-        # These warm starts are the path's own, so the caller loses nothing when one is dropped.
-        if not isinstance(warning, DroppedStartWarning):
-            warn(warning)
-
     if last is None:
         return solve_with(warn, given, **options)
-    return solve_with(unless_dropped, given, warm_start=last, **_split(options)[1])
+    # These warm starts are the path's own, so the caller loses nothing when one is dropped.
+    return solve_with(warn, given, minds_start=False, warm_start=last, **_split(options)[1])
 
 
 def _split(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -40,7 +40,7 @@ _DROPPED = (
     "warm_start was dropped: it has another shape, or neither it nor its atoms are in the set. "
     "The run starts from the default. Leave it out, or pass a feasible x0."
 )
-_warn: contextvars.ContextVar[Any] = contextvars.ContextVar("warn", default=None)
+_listener: contextvars.ContextVar[Any] = contextvars.ContextVar("listener", default=None)
 
 
 def solve(
@@ -92,8 +92,8 @@ def solve(
     >>> jax.vmap(fit)(jnp.array([1.0, 3.0])).round(3).tolist()
     [[1.0, 0.0], [2.5, 0.5]]
     """
-    warn = _warn.get() or warn_caller
-    _warn.set(None)  # A callback's own solves warn as usual.
+    warn, minds_start = _listener.get() or (warn_caller, True)
+    _listener.set(None)  # A callback's own solves warn as usual.
     seconds = math.inf if time_limit is None else _as_seconds(time_limit)
     deadline = time.perf_counter() + seconds
     inputs.require(
@@ -119,7 +119,8 @@ def solve(
     if warm_start and trees.shapes(warm_start.x) != trees.shapes(
         solver.problem.domain.template(dtype)
     ):
-        warn(DroppedStartWarning(_DROPPED))
+        if minds_start:
+            warn(DroppedStartWarning(_DROPPED))
         origin = _Origin(None, None, None)
 
     if jax.tree.leaves(origin):
@@ -140,7 +141,8 @@ def solve(
             if not start.reads_traced(own, first):
                 inputs.require(x0 is None or first.feasible_start, OUTSIDE)
                 inputs.require(state is None or first.feasible_start, _STATE_OUTSIDE)
-                if warm_start and start.warm_start and not _survives(own, start.warm_start):
+                old = start.warm_start if warm_start and minds_start else None
+                if old and not _survives(own, old):
                     warn(DroppedStartWarning(_DROPPED))
                 host = HostLoop(turn, key, limits, bool(progress), callback, deadline)
                 return restored(_warned(host.finish(run), warn))
@@ -154,14 +156,20 @@ def solve(
 
 
 def solve_with(
-    warn: Callable[[Warning], None], problem: Problem | Solver, **options: Any
+    warn: Callable[[Warning], None],
+    problem: Problem | Solver,
+    minds_start: bool = True,
+    **options: Any,
 ) -> Result:
-    """``solve``, whose warnings go to ``warn``. A filter would reach every thread."""
-    token = _warn.set(warn)
+    """``solve``, whose warnings go to ``warn``. A filter would reach every thread.
+
+    Without ``minds_start`` nothing looks whether a warm start is dropped, which spares a program.
+    """
+    token = _listener.set((warn, minds_start))
     try:
         return solve(problem, **options)
     finally:
-        _warn.reset(token)
+        _listener.reset(token)
 
 
 class _Origin(trees.Node):

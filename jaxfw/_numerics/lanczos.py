@@ -72,17 +72,18 @@ def leading_pair(
 
     def extend(krylov: _Krylov) -> _Krylov:
         basis, j = krylov.basis, krylov.steps
-        image = times(row(basis, j))
-        along = matmul(basis, image)
-        image -= matmul(along, basis)
-        image -= matmul(matmul(basis, image), basis)  # Once is not enough for orthogonality.
+        last, before = row(basis, j), jnp.where(j > 0, row(krylov.beside, j - 1), 0)
+        image = times(last) - before * row(basis, jnp.maximum(j - 1, 0))
+        along = trees.dot(last, image)
+        image -= along * last
+        # The recurrence leaves only rounding along the basis, so one pass over it is enough.
+        image -= matmul(matmul(basis, image), basis)
         length = trees.norm(image)
-        before = jnp.where(j > 0, row(krylov.beside, j - 1), 0)
-        unit = jnp.clip(jnp.abs(row(along, j)) + before + length, krylov.unit, 1)
+        unit = jnp.clip(jnp.abs(along) + before + length, krylov.unit, 1)
         exhausted = ~(length > eps * unit) | (j + 1 == n)
         return krylov.replace(
             basis=basis.at[j + 1].set(image / jnp.maximum(length, eps**2)),
-            diagonal=krylov.diagonal.at[j].set(row(along, j)),
+            diagonal=krylov.diagonal.at[j].set(along),
             beside=krylov.beside.at[j].set(length),
             unit=unit,
             steps=j + 1,

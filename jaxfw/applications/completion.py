@@ -220,7 +220,7 @@ def low_rank_model(problem: Problem, result: Any) -> LowRankModel:
         sides == problem.domain.sides and result.x.shape == problem.domain.shape,
         "result is from another problem. Pass the one that was solved.",
     )
-    tuning = devices.Tuning(is_small=True, scatters=True) if devices.is_outermost() else None
+    tuning = devices.Tuning(is_small=True) if devices.is_outermost() else None
     given, fits = compiling.Jitted(_checked, (), tuning)(problem.domain, active, result.x)
     if trees.is_traced(given):
         model = _decomposed(jnp, *given)

@@ -1,12 +1,13 @@
 """The losses of linear models: functions of a prediction z and a target y, row by row."""
 
+import math
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfw._core import Node, control, static, trees
+from jaxfw._core import Node, control, reductions, static, trees
 from jaxfw._core.closures import Watched
 from jaxfw.objectives.functions import scalar_output
 from jaxfw.objectives.weighting import are_valid, weighed
@@ -64,7 +65,8 @@ class Loss(Node):
 
         def iterate(rows: tuple, shift: Array, low: Array, high: Array, iterations: Array) -> tuple:
             slopes, curvatures = map(weigh, rows)
-            slope, terms, curvature = map(jnp.sum, (slopes, jnp.abs(slopes), curvatures))
+            sums = [slopes, jnp.abs(slopes), curvatures]
+            slope, terms, curvature = reductions.reduce_together(sums)
             low, high = jnp.where(slope < 0, shift, low), jnp.where(slope > 0, shift, high)
             # In exponential tails, the log ratio of the rising to the falling slopes is linear.
             ratio = slope / terms
@@ -96,7 +98,8 @@ class Loss(Node):
             )
 
         far = jnp.asarray(jnp.inf, z.dtype)
-        start = (-jnp.mean(weigh(z)), -far, far, jnp.int32(0), jnp.bool_(False))
+        (total,) = reductions.reduce_together([weigh(z)])
+        start = (-total / len(z), -far, far, jnp.int32(0), jnp.bool_(False))
         shift, *_, done = control.loop(goes_on, iterate_near, *start)
         return jnp.where(done, shift, jnp.nan)
 
@@ -120,11 +123,25 @@ class Squared(Loss):
         return rough + jnp.mean(weigh(y - z - rough))
 
 
+@jax.custom_jvp
+def _softplus(u: Array) -> Array:
+    """``log(1 + eᵘ)``, by the series of artanh. A CPU takes ``log1p`` one entry at a time."""
+    tail = jnp.exp(-jnp.abs(u))
+    ratio = tail / (2 + tail)  # At most 1/3, so each term is a ninth of the last or less.
+    square, series = ratio * ratio, jnp.zeros_like(ratio)
+    for term in reversed(range(math.ceil(-math.log(jnp.finfo(u.dtype).eps, 9)))):
+        series = series * square + 2 / (2 * term + 1)
+    return jnp.maximum(u, 0) + ratio * series
+
+
+_softplus.defjvps(lambda change, _, u: change * jax.nn.sigmoid(u))
+
+
 class Logistic(Loss):
     """Targets are ±1."""
 
     def value(self, z: Array, y: Array) -> Array:
-        return jax.nn.softplus(-y * z)
+        return _softplus(-y * z)
 
     def slope(self, z: Array, y: Array) -> Array:
         return -y * jax.nn.sigmoid(-y * z)
@@ -149,7 +166,7 @@ class Logistic(Loss):
     def divergence(self, z: Array, y: Array, share: Array | float) -> Array:
         """That of Kullback and Leibler, between the chance of a mistake and a share of it."""
         wrong, share = jax.nn.sigmoid(-y * z), jnp.asarray(share, z.dtype)
-        kept = (1 - share * wrong) * jax.nn.softplus(jnp.log1p(-share) - y * z)
+        kept = (1 - share * wrong) * _softplus(jnp.log1p(-share) - y * z)
         return jnp.maximum(kept + wrong * share * jnp.log(jnp.where(share > 0, share, 1)), 0)
 
     def accepts(self, y: Array, intercept: bool) -> Array:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfw._core import DType, Numbers, Scalar, inputs, reductions, static, trees
+from jaxfw._core.scheduling import by_platform
 from jaxfw._numerics import matrices, projections, scaled_steps
 from jaxfw._numerics.box_qp import Bounds, BoxModel
 from jaxfw._numerics.isotonic import isotonic
@@ -165,6 +166,16 @@ class Simplex(EnumeratedSet):
         return self.total * (math.sqrt(2) if self.atom_count > 1 else 0)
 
 
+def _sums_from_below(matrix: Array) -> Array:
+    """Each row plus all later ones. A CPU adds them fastest one at a time."""
+
+    def in_turn() -> Array:
+        zeros = jnp.zeros_like(matrix[0])
+        return lax.scan(lambda total, own: (total + own,) * 2, zeros, matrix, reverse=True)[1]
+
+    return by_platform(in_turn, lambda: lax.cumsum(matrix, 0, reverse=True))
+
+
 class Ordered(EnumeratedSet):
     """The points with ``lower <= x₁ <= … <= xₙ <= upper``.
 
@@ -250,7 +261,7 @@ class Ordered(EnumeratedSet):
         def point_of(changes: Array) -> Array:
             return self.tidied(x + jnp.cumsum(changes[:-1]), rises + changes)
 
-        between = jnp.pad(lax.cumsum(lax.cumsum(hessian, 0, True), 1, True), (0, 1))
+        between = _sums_from_below(_sums_from_below(jnp.pad(hessian, (0, 1))).T)
         model = (between, slopes, jnp.zeros_like(rises))
         return BoxModel(*model, Bounds(-rises, jnp.inf, zero), width, point_of)
 

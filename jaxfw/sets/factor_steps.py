@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfw._core import Scalar, matmul, trees
-from jaxfw._numerics import projections
+from jaxfw._numerics import projections, thin
 from jaxfw._numerics.lanczos import WillDo
 from jaxfw.sets.balls import unit_and_norm
 from jaxfw.sets.base import Atom
@@ -59,19 +59,15 @@ class FactorSteps(NamedTuple):
     oracle: Callable[[Array, WillDo | None], tuple[Atom, Scalar]]  # It ends once it will do.
 
 
-def _orthonormal(rows: Array) -> Array:
-    return jnp.linalg.qr(rows.T)[0].T
-
-
 def nearest_in_ball(radius: Array, step: GradientStep, size: Array) -> tuple[Atom, Array]:
     """One subspace iteration, and then the thin matrix's singular values are projected."""
-    basis = _orthonormal(step.y_block - size * step.g_block)
-    thin = step.y.transposed(basis) - size * step.g.transposed(basis)
-    right, values, rotation = jnp.linalg.svd(thin.T, full_matrices=False)
+    basis = thin.orthonormal(step.y_block - size * step.g_block)
+    images = step.y.transposed(basis) - size * step.g.transposed(basis)
+    rotation, values, right = thin.svd(images)
     # What rounding alone leaves of a singular value is no part of the rank.
     values = jnp.where(values > _ROUNDINGS * trees.epsilon(values) * values[0], values, 0)
     kept = projections.onto_l1_ball(values, radius, values > 0)
-    return (matmul(rotation, basis), right.T), kept / jnp.where(radius > 0, radius, 1)
+    return (matmul(rotation, basis), right), kept / jnp.where(radius > 0, radius, 1)
 
 
 def squared_distance(y: Operator, left: Array, right: Array, values: Array) -> Array:
@@ -93,7 +89,7 @@ def best_gain_in_ball(radius: Array, step: GradientStep) -> Array:
 def nearest_with_trace(trace: Array, step: GradientStep, size: Array) -> tuple[Atom, Array]:
     """The Rayleigh-Ritz method, and then the eigenvalues are projected."""
     # The old block stays in the span, or large negative eigenvalues would take it over.
-    basis = _orthonormal(jnp.vstack([step.block, step.y_block - size * step.g_block]))
+    basis = thin.orthonormal(jnp.vstack([step.block, step.y_block - size * step.g_block]))
     images = step.y.times(basis) - size * step.g.times(basis)
     values, rotation = (u[..., ::-1] for u in jnp.linalg.eigh(matmul(images, basis.T)))
     rank = len(step.block)

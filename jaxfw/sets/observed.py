@@ -23,7 +23,7 @@ class ObservedBall(Ball):
     pattern: Pattern
 
     __module__ = "jaxfw.sets.spectral"  # As stored and exported data name it.
-    traits = Traits(atoms_follow_set=True, scatters=True)
+    traits = Traits(atoms_follow_set=True)
 
     @property
     def sides(self) -> tuple[int, ...]:

@@ -24,6 +24,7 @@ from jaxfw.solvers.storage import Atoms
 
 # The ranks that a CPU's step may work at. Each is compiled, so they are few.
 _WIDTHS = (16, 32, 64, 96, 160, 256, 384)
+_NARROWER = 2 / 3  # Of the capacity. A width above this would not repay its compiling.
 _WIDENS_EVERY = 4  # Steps. Early ones overshoot the rank of the answer, and would take any room.
 _MOST_FIRST_RANK, _FIXED_RANK = 160, 64
 _WIDE_FIRST_RANK = 32  # An accelerator's step works at the whole capacity.
@@ -154,7 +155,7 @@ def _wanted_width(state: LowRankState) -> Array:
 
 def _at_width(compute: Callable[[int], Tree], wanted: Array, capacity: int) -> Tree:
     """``compute`` at the least width that will do. An accelerator's host would wait to choose."""
-    widths = [own for own in _WIDTHS if own < capacity]
+    widths = [own for own in _WIDTHS if own <= _NARROWER * capacity]
     whole = jax.jit(lambda: compute(capacity))  # It is then traced only once.
 
     def narrow() -> Tree:
@@ -333,5 +334,4 @@ class LowRank(Solver[LowRankState]):
         return Budget(
             patience=always(2 * _CHECK_EVERY),
             first_chunk=always(_FIRST_STEPS),
-            scatters=self.problem.domain.traits.scatters,
         )

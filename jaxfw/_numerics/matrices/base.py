@@ -9,6 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfw._core import Node, control, matmul, static, trees
+from jaxfw._core.scheduling import by_platform
+
+# Terms, from which a CPU's product is up to twice as fast if it sums along the order of memory.
+_LARGE_PRODUCT = 1 << 20
 
 
 class Axes(Node):
@@ -162,7 +166,16 @@ class Centred(Matrix):
 def weighted_gram(images: Array, weights: Array, centred: bool) -> Array:
     """The Gram matrix of the columns of ``images``, (n, k)."""
     root = weighted_root(images, weights, centred)
-    return matmul(root.T, root)
+
+    def plain() -> Array:
+        return matmul(root.T, root)
+
+    def by_columns() -> Array:
+        columns = lax.optimization_barrier(root.T)  # Or XLA would fold it back into the product.
+        return matmul(columns, columns.T)
+
+    n, k = root.shape
+    return by_platform(by_columns, plain) if k <= n and n * k * k >= _LARGE_PRODUCT else plain()
 
 
 def weighted_root(images: Array, weights: Array, centred: bool) -> Array:
