@@ -41,11 +41,28 @@ class _Router(NamedTuple):
         out = Stars.of(graph.nodes, tails)
         return cls(flows, Search(graph, out, along(flows.is_thru, out.first, False)))
 
+    def needs(self, origin: Array) -> Array:
+        demand = self.flows.demand
+        return write_cell(read_cell(demand, origin), jnp.zeros((), demand.dtype), origin)
+
+    def next_busy(self, x: Array, first: Array, last: Array) -> Array:
+        """For each origin from ``first`` on, the next with any demand or flow, or else ``last``."""
+
+        def add(places: Array, origin: Array, busy: Array) -> tuple:
+            def has_flow() -> Array:  # A start can have some that goes round in a circle.
+                return _total(jnp.abs(read_cell(x, origin))) != 0
+
+            has_demand = _total(jnp.abs(self.needs(origin))) != 0
+            busy = jnp.where(lax.cond(has_demand, lambda: has_demand, has_flow), origin, busy)
+            return write_cell(places, busy, origin), origin - 1, busy
+
+        places = jnp.full(self.flows.count + 1, last)
+        return control.loop(lambda _, origin, __: origin >= first, add, places, last - 1, last)[0]
+
     def routes(self, origin: Array, costs: Array, near: Array) -> tuple[Array, ...]:
         """What each zone needs, which links are open, a shortest tree and the zones' costs."""
         flows, graph = self.flows, self.flows.graph
-        needs = write_cell(read_cell(flows.demand, origin), jnp.zeros((), costs.dtype), origin)
-        is_open = flows.open_links(origin)
+        needs, is_open = self.needs(origin), flows.open_links(origin)
         ends = along(jnp.where(is_open, graph.heads, -1), near, -1)
         near = jnp.where((near >= 0) & (ends == lax.iota(jnp.int32, graph.nodes)), near, len(costs))
         return needs, is_open, *self.search.shortest(costs, origin, needs, near)
@@ -56,13 +73,16 @@ def gap(flows: "Flows", x: Array, costs: Array, atoms: Array) -> Array:
     """The Frank-Wolfe gap, for which each origin's tree is found from its last one."""
     router, positive = _Router.of(flows), jnp.maximum(costs, 0)
 
-    def add(origin: Array, total: Array) -> Array:
+    busy = router.next_busy(x, jnp.int32(0), jnp.int32(flows.count))
+
+    def add(origin: Array, total: Array) -> tuple:
         needs, _, tree, _ = router.routes(origin, positive, read_cell(atoms, origin))
         terms = costs * (read_cell(x, origin) - tree_flows(flows.graph, tree, needs))
         own, size = reductions.reduce_together([terms, jnp.abs(terms)])
-        return total + jnp.maximum(own, trees.epsilon(x) * size)
+        return read_cell(busy, origin + 1), total + jnp.maximum(own, trees.epsilon(x) * size)
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(flows.count), add, jnp.zeros((), x.dtype))
+    start = (busy[0], jnp.zeros((), x.dtype))
+    return control.loop(lambda origin, _: origin < flows.count, add, *start)[1]
 
 
 @_as_kernel
@@ -79,6 +99,7 @@ def take_turns(
     """
     graph, links, router = flows.graph, flows.shape[1], _Router.of(flows)
     into, last = Stars.of(graph.nodes, graph.heads), jnp.minimum(first + count, flows.count)
+    busy = router.next_busy(visits.x, first, last)
 
     def turn(
         traffic: Traffic,
@@ -99,7 +120,7 @@ def take_turns(
         cycles, own, link = cycles.with_detours(graph, into, origin, own, tree, link)
         traffic = traffic._replace(x=write_cell(traffic.x, own, origin))
         atoms, gaps = write_cell(atoms, tree, origin), write_cell(gaps, gap, origin)
-        origin, link = trees.where(link < links, (origin, link), (origin + 1, 0))
+        origin, link = trees.where(link < links, (origin, link), (read_cell(busy, origin + 1), 0))
         is_over = (origin == last) | ~cycles.has_room(graph)
         traffic = _swept(cycles, traffic, terms, place, is_over, found + gap)
         used, found = trees.where(is_over, (0, 0), (cycles.used, found + gap))
@@ -109,7 +130,9 @@ def take_turns(
     room, zero = min(_KEPT_PER_ENTRY * count * links, _MOST_KEPT), jnp.zeros((), visits.x.dtype)
 
     cycles = Cycles.empty(graph, room)
-    start = (traffic, visits.atoms, visits.gaps, cycles, first, 0 * first, zero)
+    origins = lax.iota(jnp.int32, flows.count)
+    gaps = jnp.where((origins >= first) & (origins < last), 0, visits.gaps)
+    start = (traffic, visits.atoms, gaps, cycles, read_cell(busy, first), 0 * first, zero)
     traffic, atoms, gaps, *_ = control.loop(lambda *own: own[4] < last, turn, *start)
     return Visits(traffic.x, traffic.totals, atoms, gaps)
 
