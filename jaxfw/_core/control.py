@@ -1,7 +1,7 @@
 """Loops and branches whose cost follows what is in use, also under vmap."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -83,24 +83,32 @@ def branch(condition: Flag, if_true: Callable[[], Tree], if_false: Callable[[], 
     return when(condition, if_true, when(~condition, if_false, blank))
 
 
-def on_leading(compute: Callable[[int], Array], used: Array, capacity: int) -> Array:
-    """``compute(size)`` at the least of a few sizes that covers ``used``, padded to ``capacity``.
+def at_least_size(
+    compute: Callable[[int], Tree], used: Array, sizes: Sequence[int], capacity: int
+) -> Tree:
+    """``compute(size)`` at the least of ``sizes`` that covers ``used``, or else at ``capacity``.
 
     Shapes are fixed, yet on a CPU work that grows like the square or cube should follow what is in
     use. An accelerator takes the whole, as a choice would make its host wait.
     """
-    sizes = [size for size in (32, 64, 96, 256) if size < capacity]
-    if capacity > 512:  # A capacity that has grown is not mostly empty.
-        sizes = [capacity * quarters // 4 for quarters in (2, 3)]
     if not sizes or (isinstance(used, np.integer) and used == capacity):
         return compute(capacity)
 
-    def padded(size: int) -> Array:
-        return jnp.pad(compute(size), (0, capacity - size))
-
-    def narrow() -> Array:
+    def narrow() -> Tree:
         index = jnp.sum(shared_max(used) > jnp.array(sizes, jnp.int32))
-        return lax.switch(index, [*(functools.partial(padded, size) for size in sizes), whole])
+        return lax.switch(index, [*(functools.partial(compute, size) for size in sizes), whole])
 
     whole = jax.jit(lambda: compute(capacity))  # It is then traced only once.
     return by_platform(narrow, whole)
+
+
+def on_leading(compute: Callable[[int], Array], used: Array, capacity: int) -> Array:
+    """``at_least_size`` for an array with an axis or two over atoms, padded to ``capacity``."""
+    sizes = [size for size in (32, 64, 96, 256) if size < capacity]
+    if capacity > 512:  # A capacity that has grown is not mostly empty.
+        sizes = [capacity * quarters // 4 for quarters in (2, 3)]
+
+    def padded(size: int) -> Array:
+        return jnp.pad(compute(size), (0, capacity - size)) if size < capacity else compute(size)
+
+    return at_least_size(padded, used, sizes, capacity)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfw._core import Scalar, Tree, control, inputs, reductions, trees
-from jaxfw._core.scheduling import by_platform, runs_wide
+from jaxfw._core.scheduling import runs_wide
 from jaxfw._numerics.curvature import probes
 from jaxfw._numerics.momentum import Momentum
 from jaxfw._parts.active_set import ActiveSet
@@ -153,18 +153,6 @@ def _wanted_width(state: LowRankState) -> Array:
     return jnp.where(state.crowded_steps < 0, len(weights), rank + spare)
 
 
-def _at_width(compute: Callable[[int], Tree], wanted: Array, capacity: int) -> Tree:
-    """``compute`` at the least width that will do. An accelerator's host would wait to choose."""
-    widths = [own for own in _WIDTHS if own <= _NARROWER * capacity]
-    whole = jax.jit(lambda: compute(capacity))  # It is then traced only once.
-
-    def narrow() -> Tree:
-        index = jnp.sum(control.shared_max(wanted) > jnp.array(widths, jnp.int32))
-        return lax.switch(index, [*(functools.partial(compute, own) for own in widths), whole])
-
-    return by_platform(narrow, whole) if widths else whole()
-
-
 def _search_on_entries(state: LowRankState, y: Array, nearest: Callable, here: tuple) -> Attempt:
     """For half a squared distance, whose curvature is the share of a step that x's entries see.
 
@@ -224,13 +212,11 @@ class LowRank(Solver[LowRankState]):
         at_y = objective.evaluate(y)
         here = (state.x, active.atoms, active.weights[:-1])
         wanted = _wanted_width(state)
+        widths = [own for own in _WIDTHS if own <= _NARROWER * len(last_weights)]
 
         def nearest(size: Array) -> tuple:
-            return _at_width(
-                functools.partial(self._nearest, y, terms, at_y.gradient, size),
-                wanted,
-                len(last_weights),
-            )
+            at_width = functools.partial(self._nearest, y, terms, at_y.gradient, size)
+            return control.at_least_size(at_width, wanted, widths, len(last_weights))
 
         found = self._search(state, y, at_y, nearest, (*here, *[jnp.zeros_like(state.value)] * 2))
         x, atoms, weights, best_gain, _ = found.outcome

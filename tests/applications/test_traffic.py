@@ -129,6 +129,16 @@ def test_flows_that_go_round_in_circles_are_removed():
     assert_allclose(fw.solve(problem, start).value, fw.solve(problem).value, rtol=1e-7)
 
 
+def test_the_gap_counts_a_circle_of_an_origin_without_demand():
+    network = CITY | {"demand": CITY["demand"] * (np.arange(12) != 5)[:, None]}
+    problem, best = solved(network)
+    start = best.x.at[5].add(1.0 * ((CITY["tails"] >= 12) & (CITY["heads"] >= 12)))
+    result = ref.quietly(problem, start, rtol=0, max_steps=0)
+    expected = traffic.value_and_gap(network, np.asarray(start).sum(axis=0))[1]
+    assert expected > 1e-4
+    assert_allclose(result.gap / traffic_report(problem, start).total_cost, expected, rtol=1e-9)
+
+
 def test_float32_keeps_a_b_that_it_cannot_hold():
     network = CITY | {"power": 16.0, "capacity": 1, "b": 0.15 / (20 * CITY["capacity"]) ** 16}
     network["demand"] = 20 * CITY["demand"]

@@ -5,10 +5,12 @@ import optax
 import pytest
 import scipy.optimize
 import scipy.sparse
+import scipy.special
 from numpy.testing import assert_allclose
 from sklearn.linear_model import Lasso
 
 import jaxfw as fw
+from jaxfw.objectives import losses
 from tests import references as ref
 
 A, B = ref.regression()
@@ -231,3 +233,12 @@ def test_an_intercept_needs_a_minimum():
         fw.objectives.logistic(A, np.ones(40), intercept=True)
     with pytest.raises(ValueError, match="y is all zero"):
         fw.objectives.poisson(A, np.zeros(40), intercept=True)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_logistic_loss_keeps_its_digits_in_both_tails(dtype):
+    z = np.r_[np.linspace(-80, 80, 4001), -1e30, 1e30, 1e-30].astype(dtype)
+    value, eps = lambda z: losses.Logistic().value(z, dtype(-1)), np.finfo(dtype).eps
+    assert_allclose(jax.jit(value)(z), np.logaddexp(0, np.float64(z)), rtol=6 * eps)
+    assert_allclose(jax.vmap(jax.grad(value))(z), scipy.special.expit(np.float64(z)), rtol=6 * eps)
+    assert jax.grad(jax.grad(value))(dtype(0)) == 0.25

@@ -17,6 +17,8 @@ import jaxfw as fw
 from benchmarks import conic
 from benchmarks.outcome import PROMISED
 from jaxfw._stopping import rule_for
+from jaxfw.applications.traffic import Beckmann
+from jaxfw.solvers.block.in_turn import InTurn
 from jaxfw.solvers.continuation import Continuation
 from jaxfw.solvers.pivoting import proximal_newton
 from tests import references as ref
@@ -36,15 +38,29 @@ class Setting:
     breach: Callable  # How far x is outside the set of a size.
     size: float = 1.5
     entries: int = P
+    status_of_nan = fw.Status.NON_FINITE
 
     @functools.cached_property
     def data(self):
         return ref.regression(n=N, p=self.entries)
 
-    def problem(self, size=None, b=None, dtype=np.float64):
-        A, own = self.data
-        objective = fw.objectives.least_squares(A.astype(dtype), own if b is None else b)
+    def problem(self, size=None, dtype=np.float64):
+        A, b = self.data
+        objective = fw.objectives.least_squares(A.astype(dtype), b)
         return fw.Problem(objective, self.domain(self.size if size is None else size))
+
+    def curved(self, b, seed=0):
+        """An objective that is not quadratic, whose numbers all change with the seed."""
+        A = ref.regression(seed, N, self.entries)[0]
+        return fw.objectives.linear_model(A, soft_absolute, b, l2=seed)
+
+    def flat(self):
+        """One whose gradient is 0 at the start."""
+        return fw.objectives.least_squares(self.data[0] * (self is not NETWORK), np.zeros(N))
+
+    def in_float32(self):
+        A, b = self.data
+        return fw.objectives.logistic(A.astype(np.float32), b > 0)
 
     def model(self, x):
         A, b = self.data
@@ -116,6 +132,35 @@ NETWORK = Setting(
 )
 
 
+class Roads(Setting):
+    """Links whose time is t (1 + v²) at a total flow v. Only on these can origins take turns."""
+
+    status_of_nan = fw.Status.INVALID_PROBLEM
+
+    def curved(self, b, seed=0, dtype=np.float64):
+        ones = jnp.ones(len(TAILS), dtype)
+        times = jnp.abs(jnp.asarray(b[: len(TAILS)], dtype))
+        return Beckmann(times, ones + seed, ones, 2 * ones, seed * ones)
+
+    def problem(self, size=None, dtype=np.float64):
+        domain = self.domain(self.size if size is None else size)
+        return fw.Problem(self.curved(self.data[1], dtype=dtype), domain)
+
+    def flat(self):
+        return self.curved(np.zeros(N))
+
+    def in_float32(self):
+        return self.curved(self.data[1], dtype=np.float32)
+
+    def model(self, x):
+        times, v = np.abs(self.data[1][: len(TAILS)]), np.float64(x).reshape(3, -1).sum(axis=0)
+        hessian = np.tile(np.diag(2 * times * v), (3, 3))
+        return times @ (v + v**3 / 3), np.tile(times * (1 + v**2), 3), hessian
+
+
+ROADS = Roads(**vars(NETWORK) | {"name": "roads"})
+
+
 def sampled_corrective(problem):
     return fw.corrective(problem, gradient=fw.gradients.Sampled(fw.batch_sizes.Geometric(1.3, 20)))
 
@@ -157,6 +202,12 @@ def flow_shifts(problem):
     return fw.block_pairwise(problem, order="shuffled", active_set=False, accelerate=True)
 
 
+def origins_in_turn(problem):
+    solver = fw.block_pairwise(problem, order="sequential", active_set=False, accelerate=True)
+    assert isinstance(solver, InTurn)
+    return solver
+
+
 class Row(NamedTuple):
     method: Callable
     gap: float = 1e-10  # That it should reach on a small problem with its defaults.
@@ -188,6 +239,7 @@ METHODS = [
     Row(in_blocks(fw.block_away_step)),
     Row(in_blocks(fw.block_pairwise)),
     Row(flow_shifts, settings=(NETWORK,)),
+    Row(origins_in_turn, settings=(ROADS,)),
 ]
 
 
@@ -273,8 +325,7 @@ def test_with_no_tolerance_converged_means_right_however_the_run_ends(method, to
 @every_method
 def test_new_numbers_do_not_compile_again(method, tol, setting):
     def run(seed):
-        A = ref.regression(seed, N, setting.entries)[0]
-        objective = fw.objectives.linear_model(A, soft_absolute, setting.data[1] + seed, l2=seed)
+        objective = setting.curved(setting.data[1] + seed, seed)
         solver = method(fw.Problem(objective, setting.domain([1, 0.5 + seed][seed % 2])))
         ref.iterates(solver, 3 if seed else 1)
         ref.quietly(solver, tol=10.0**-seed, max_steps=1 + seed, key=jax.random.key(seed))
@@ -306,7 +357,7 @@ def test_vmap_equals_a_loop_and_one_bad_instance_fails_alone(
     method, tol, setting, rough, on_each_platform
 ):
     """On a quadratic an exact step leaves two atoms tied, and rounding picks between them."""
-    A, b = setting.data
+    b = setting.data[1]
     sizes = np.array([0.3, 1.5, 4.0, -1.0, 1.0, 1.0])
     targets = np.array([b, b, -b, b, np.where(np.arange(N) == 3, np.nan, b), b])
     starts = [None] * 6
@@ -315,11 +366,11 @@ def test_vmap_equals_a_loop_and_one_bad_instance_fails_alone(
         starts[5] = 2
 
     def run(size, b, x0):
-        problem = fw.Problem(fw.objectives.linear_model(A, soft_absolute, b), setting.domain(size))
+        problem = fw.Problem(setting.curved(b), setting.domain(size))
         return ref.quietly(method(problem), x0, tol=rough, max_steps=60, key=KEY)
 
     batch = jax.vmap(run)(sizes, targets, starts if rough else None)
-    assert batch.status[3:5].tolist() == [fw.Status.INVALID_PROBLEM, fw.Status.NON_FINITE]
+    assert batch.status[3:5].tolist() == [fw.Status.INVALID_PROBLEM, setting.status_of_nan]
     assert batch.steps[4] <= 2 and np.isfinite(batch.x[4]).all()
     if rough:
         assert batch.status[5] == fw.Status.INFEASIBLE_START
@@ -366,20 +417,16 @@ def test_an_infeasible_start_is_refused(method, tol, setting):
 
 @every_method
 def test_a_zero_gradient_leaves_the_iterate_finite_and_still(method, tol, setting):
-    problem = setting.problem()
-    flat = fw.objectives.least_squares(setting.data[0] * (setting is not NETWORK), np.zeros(N))
-    states = ref.iterates(method(fw.Problem(flat, problem.domain)), 10)
+    states = ref.iterates(method(fw.Problem(setting.flat(), setting.problem().domain)), 10)
     for state in states:
-        assert_allclose(state.x, states[0].x if setting is NETWORK else 0, atol=0)
+        assert_allclose(state.x, states[0].x if setting in (NETWORK, ROADS) else 0, atol=0)
 
 
 @pytest.mark.slow
 @every_method
 @pytest.mark.parametrize("on_each_platform", ["narrow"], indirect=True)  # Lowering chooses.
 def test_it_lowers_for_accelerators_in_float32_at_full_precision(method, tol, setting):
-    A, b = setting.data
-    objective = fw.objectives.logistic(A.astype(np.float32), b > 0)
-    solver = method(fw.Problem(objective, setting.domain(setting.size)))
+    solver = method(fw.Problem(setting.in_float32(), setting.domain(setting.size)))
     ref.assert_lowers_for_accelerators(
         lambda solver, key: fw.solve(solver, key=key).gap, solver, KEY
     )

@@ -8,7 +8,7 @@ from scipy.optimize import isotonic_regression, nnls
 
 import jaxfw as fw
 from jaxfw._core import instances
-from jaxfw.solvers import automatic
+from jaxfw.solvers import automatic, base
 from tests import references as ref
 
 RNG = np.random.default_rng(0)
@@ -88,3 +88,14 @@ def test_corrective_rounds_keep_the_digits_of_an_x_far_smaller_than_its_atoms(ki
     problem = fw.Problem(fw.objectives.least_squares(np.eye(12, dtype=np.float32), target), domain)
     result = ref.quietly(fw.corrective(problem), tol=0, max_steps=30)
     assert_allclose(result.x, isotonic_regression(target).x, atol=1e-9)
+
+
+@pytest.mark.parametrize("lower", [-1, 0.1])
+def test_a_start_on_large_data_skips_a_product_only_at_the_origin(lower):
+    rng = np.random.default_rng(0)
+    A, b = rng.normal(size=(100_000, 100)), rng.normal(size=100_000)
+    problem = fw.Problem(fw.objectives.least_squares(A, b), fw.sets.Ordered(100, lower, 1))
+    assert problem.work >= base._LONG_PASS
+    start = ref.quietly(fw.corrective(problem), tol=0, max_steps=0)
+    assert_allclose(start.x, max(lower, 0))
+    assert_allclose(start.value, np.mean((A @ np.asarray(start.x) - b) ** 2) / 2)
