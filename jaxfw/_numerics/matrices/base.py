@@ -175,7 +175,9 @@ def weighted_gram(images: Array, weights: Array, centred: bool) -> Array:
         return matmul(columns, columns.T)
 
     n, k = root.shape
-    return by_platform(by_columns, plain) if k <= n and n * k * k >= _LARGE_PRODUCT else plain()
+    # Without a mean to take first, XLA finds as good a layout by itself.
+    gains = centred and k <= n and n * k * k >= _LARGE_PRODUCT
+    return by_platform(by_columns, plain) if gains else plain()
 
 
 def weighted_root(images: Array, weights: Array, centred: bool) -> Array:
