@@ -330,6 +330,8 @@ def test_new_numbers_do_not_compile_again(method, tol, setting):
         ref.iterates(solver, 3 if seed else 1)
         ref.quietly(solver, tol=10.0**-seed, max_steps=1 + seed, key=jax.random.key(seed))
 
+    if setting is ROADS:  # Its other tests have the same objective, and have compiled this.
+        jax.clear_caches()
     with ref.compilations() as first:
         run(0)
     with ref.compilations() as later:
