@@ -45,7 +45,9 @@ class Estimator(BaseEstimator):
         return {"tol": self.tol, "max_steps": self.max_iter}
 
     def _solve(self, problem: Problem, **options: Any) -> Result:
-        result = solve_with(lambda _: None, problem, **self._options(), **options)
+        result = solve_with(
+            lambda _: None, problem, minds_start=False, **self._options(), **options
+        )
         self._warned(result)
         return result
 
